@@ -1,6 +1,7 @@
 """Compilation of the serial kernels.
 
-numba's cache misses a change to a helper in another file, so keep helpers beside their kernel.
+numba's cache misses a change to a helper in another file, so keep helpers beside their kernel. An index
+cast to ``np.uint64`` spares an inner loop the test for a negative one.
 """
 
 from collections.abc import Callable

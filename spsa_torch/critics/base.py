@@ -7,10 +7,14 @@ With no reference state, as in value iteration, h is the values themselves.
 """
 
 from abc import ABC, abstractmethod
+from typing import TypeVar
 
+import numpy as np
 from torch import Tensor, nn
 
 from spsa_torch.interfaces.simulator import Transitions
+
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 class Critic(nn.Module, ABC):
@@ -27,7 +31,7 @@ class Critic(nn.Module, ABC):
     def forward(self) -> Tensor:
         """h, (copies, states)."""
 
-    def level(self, h: Tensor) -> Tensor | float:
+    def level(self, h: Array) -> Array | float:
         """h(i₀), for each copy in `h`."""
         return 0.0 if self.reference_state is None else h[..., self.reference_state, None]
 

@@ -39,7 +39,7 @@ class TableCritic(Critic):
         self.weight[:] = values
 
     def _sweeps(self, transitions: Transitions, gain: float, sweeps: int) -> Tensor:
-        next_state, cost = (tensor.numpy() for tensor in transitions)
+        next_state, cost = transitions.next_state.numpy(), transitions.cost.numpy()
         reference = -1 if self.reference_state is None else self.reference_state
         means = _sweep(self.weight.numpy(), next_state, cost, gain, self.factor, reference, sweeps)
         return torch.from_numpy(means)
@@ -60,18 +60,17 @@ def _sweep(
     Returns the mean of the values after each sweep.
     """
     copies, states, draws = cost.shape
-    targets, means = np.empty(states), np.zeros_like(values)
+    totals, means = np.empty(states), np.zeros_like(values)
     for copy in range(copies):
         h = values[copy]
         for sweep in range(sweeps):
+            totals[:] = 0.0
+            for draw in range(sweep, draws, sweeps):  # outermost, since a sweep often has a single draw
+                for i in range(states):
+                    totals[i] += cost[copy, i, draw] + factor * h[np.uint64(next_state[copy, i, draw])]
             share = 1 / len(range(sweep, draws, sweeps))
-            for i in range(states):
-                total = 0.0
-                for draw in range(sweep, draws, sweeps):
-                    total += cost[copy, i, draw] + factor * h[next_state[copy, i, draw]]
-                targets[i] = total * share
             level = h[reference] if reference >= 0 else 0.0
             for i in range(states):
-                h[i] += gain * (targets[i] - level - h[i])
+                h[i] += gain * (totals[i] * share - level - h[i])
                 means[copy, i] += h[i]
     return means / sweeps

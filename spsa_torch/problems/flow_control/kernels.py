@@ -33,10 +33,12 @@ def _invert(cumulative: np.ndarray, guide: np.ndarray, uniform: float) -> int:
 @kernel
 def sample_rates(
     series: np.ndarray,  # (width, terms, width): coefficients of the distribution function
+    centre: float,  # of the range of total rates, which the series sees as [−1, 1]
+    radius: float,
     lower: int,
     buffer: int,
     state: np.ndarray,  # (n,)
-    position: np.ndarray,  # (probes, n): the rate, mapped to [−1, 1]
+    rates: np.ndarray,  # (probes, n, sources)
     uniform: np.ndarray,  # (pairs or probes, n, draws)
     next_state: np.ndarray,  # (probes, n, draws), filled
     cost: np.ndarray,  # the same
@@ -46,8 +48,8 @@ def sample_rates(
     for i in range(len(state)):
         start = min(max(state[i] - lower, 0), buffer + 1 - width)
         table = series[state[i] - start]
-        for probe in range(len(position)):
-            x = position[probe, i]
+        for probe in range(len(rates)):
+            x = (rates[probe, i].sum() - centre) / radius
             previous, polynomial = x, 1.0
             cumulative[:] = 0.0
             for term in range(terms):
@@ -80,14 +82,14 @@ def sample_numbers(
         for probe in range(len(action)):
             numbers = uniform[probe * len(uniform) // len(cost), i]
             for draw in range(len(numbers)):
-                chosen, number = action[probe, i, draw], numbers[draw]
-                place = np.int64(guides[chosen, np.int64(number * GUIDES)])
-                while laws[chosen, place] <= number:
+                # `_invert`, without the cost of a view for each draw
+                chosen, number = np.uint64(action[probe, i, draw]), numbers[draw]
+                place = np.int64(guides[chosen, np.uint64(np.int64(number * GUIDES))])
+                place += laws[chosen, np.uint64(place)] <= number
+                while laws[chosen, np.uint64(place)] <= number:
                     place += 1
-                next_state[probe, i, draw], cost[probe, i, draw] = (
-                    start + place,
-                    abs(start + place - buffer / 2),
-                )
+                queue = start + place
+                next_state[probe, i, draw], cost[probe, i, draw] = queue, abs(queue - buffer / 2)
 
 
 @kernel

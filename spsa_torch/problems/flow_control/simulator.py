@@ -64,13 +64,13 @@ class FlowControl(Simulator):
     ) -> Transitions:
         if self.series is None:
             return super().sample(state, action, draws, generator, common)
-        shape = (len(action), len(state), draws)
+        shape = (*action.shape[:2], draws)
         uniform = probe_uniforms(shape, generator, common)
         next_state, cost = np.empty(shape, np.int64), np.empty(shape)
         where = (self.series.lower, self.options.buffer, state.numpy())
         if isinstance(self.actions, Box):
-            position = (action.numpy().sum(2) - self.series.centre) / self.series.radius
-            kernels.sample_rates(self._cumulative_series, *where, position, uniform, next_state, cost)
+            series = self._cumulative_series, self.series.centre, self.series.radius
+            kernels.sample_rates(*series, *where, action.numpy(), uniform, next_state, cost)
         else:
             cumulative, guide = self._tables
             kernels.sample_numbers(
