@@ -60,10 +60,11 @@ class DeterministicActor(Actor):
         least = 0.35 * self.spacing / len(sizes) ** 2
         box = NominalBox(self.origin, high) if nominal else Hull(self.origin, high, least)
         super().__init__((self.origin + high) / 2, box, nonzero_width(box))
-        self.grid, self.random_rounding = actions, random_rounding
+        self.grid, self.random_rounding, self.states = actions, random_rounding, torch.arange(len(feasible))
+        self._layout = self.origin.numpy(), self.spacing.numpy(), self.counts.numpy()
 
     def finished(self, points: Tensor) -> Tensor:
-        return self.origin + self.spacing * self._places(points, slice(None)).round()
+        return self.origin + self.spacing * self._places(points, self.states).round()
 
     def act(
         self, points: Tensor, state: Tensor, draws: int, generator: torch.Generator, common: bool
@@ -75,7 +76,7 @@ class DeterministicActor(Actor):
         return torch.from_numpy(numbers)
 
     def decision(self, point: Tensor) -> Tensor:
-        places = self._places(point, slice(None))
+        places = self._places(point, self.states)
         below = places.floor().long()
         numbers, chances = (
             torch.zeros(len(point), 1, dtype=torch.int64),
@@ -89,17 +90,17 @@ class DeterministicActor(Actor):
         return point.new_zeros(len(point), len(self.grid)).scatter_add(1, numbers, chances)
 
     def policy(self, weight: Tensor) -> ActionTable:
-        nearest = self._places(weight, slice(None)).round().long()
+        nearest = self._places(weight, self.states).round().long()
         return ActionTable(self.grid.values[self.offsets.gather(2, nearest[..., None]).sum((1, 2))])
 
     def check_weight(self) -> Tensor:
         # Halfway between two values, so that the probes round apart.
         return self.origin + self.spacing * (((self.counts - 2) // 2) + 0.5).clamp_min(0)
 
-    def _places(self, points: Tensor, state: Tensor | slice) -> Tensor:
+    def _places(self, points: Tensor, state: Tensor) -> Tensor:
         """Positions among each state's feasible values: 0 for the first, 1 for the second, …"""
-        places = torch.minimum((points - self.origin) / self.spacing, self.counts[state] - 1).clamp_min_(0)
-        return places if self.random_rounding else places.round_()
+        places = _place(points.numpy(), state.numpy(), *self._layout, not self.random_rounding)
+        return torch.from_numpy(places)
 
 
 def _allowed_values(grid: Grid, feasible: Tensor) -> list[Tensor]:
@@ -115,6 +116,24 @@ def _allowed_values(grid: Grid, feasible: Tensor) -> list[Tensor]:
             f"for each component, which a deterministic policy needs: use rpafa2 or rpafa1"
         )
     return allowed
+
+
+@kernel
+def _place(
+    points: np.ndarray,  # (…, n, components)
+    state: np.ndarray,  # (n,)
+    origin: np.ndarray,
+    spacing: np.ndarray,
+    counts: np.ndarray,
+    nearest: bool,
+) -> np.ndarray:
+    places = points.copy()
+    for rows in places.reshape(-1, len(state), len(origin)):
+        for i in range(len(state)):
+            for k in range(len(origin)):
+                place = max(min((rows[i, k] - origin[k]) / spacing[k], counts[state[i], k] - 1), 0.0)
+                rows[i, k] = np.rint(place) if nearest else place
+    return places
 
 
 @kernel

@@ -82,7 +82,7 @@ class Corner(Constraint):
     def __init__(self, feasible: Tensor) -> None:
         self.first = torch.nn.functional.one_hot(feasible.byte().argmax(1), feasible.shape[1]).double()
         self.free = feasible.double() - self.first
-        self.barrier = torch.where(self.free > 0, 0.0, -math.inf).double()
+        self._first, self._free = self.first.argmax(1).numpy(), self.free.numpy()
 
     def start(self) -> Tensor:
         return self.free / (1 + self.free.sum(1, keepdim=True))
@@ -91,19 +91,17 @@ class Corner(Constraint):
         return self.free / (2 * self.free.sum(1, keepdim=True)).clamp_min(1)
 
     def law(self, weight: Tensor) -> Tensor:
-        excess = weight.sum(-1, keepdim=True).sub_(1).clamp_max_(0)
-        return torch.addcmul(weight, self.first, excess, value=-1)
+        return torch.from_numpy(_completed(weight.numpy(), self._first))
 
     def project(self, point: Tensor) -> Tensor:
-        point = (point + self.barrier).contiguous()
-        _project_on_corner(point.numpy().reshape(-1, point.shape[-1]))
-        return point
+        return torch.from_numpy(_project_on_corner(point.numpy(), self._free))
 
     def perturb(self, point: Tensor, size: Size, signs: Tensor) -> Tensor:
-        return self.law(self.project(signs.roll(1, -1).mul_(size).add_(point)))
+        probes = _corner_probes(point.numpy(), float(size), signs.numpy(), self._free, self._first)
+        return torch.from_numpy(probes)
 
     def gradient(self, point: Tensor, size: Size, rise: Tensor) -> Tensor:
-        return rise.roll(1, -1).div_(size).mul_(self.free)
+        return torch.from_numpy(_corner_slopes(rise.numpy(), float(size), self._free))
 
     def coordinates(self, action_costs: Tensor, weight: Tensor) -> Tensor:
         return (action_costs - (action_costs * self.first).sum(-1, keepdim=True)) * self.free
@@ -127,10 +125,9 @@ class RandomisedActor(Actor):
     def act(
         self, points: Tensor, state: Tensor, draws: int, generator: torch.Generator, common: bool
     ) -> Tensor:
-        numbers = np.empty((len(points), len(state), draws), np.int64)
-        uniform = probe_uniforms(
-            (len(points), len(state), 1 if self.stratified else draws), generator, common
-        )
+        probes, states, _ = points.shape
+        numbers = np.empty((probes, states, draws), np.int64)
+        uniform = probe_uniforms((probes, states, 1 if self.stratified else draws), generator, common)
         _draw(points.contiguous().numpy(), uniform, numbers)
         return torch.from_numpy(numbers)
 
@@ -207,13 +204,41 @@ def _draw(laws: np.ndarray, uniform: np.ndarray, numbers: np.ndarray) -> None:
 
 
 @kernel
-def _project_on_corner(rows: np.ndarray) -> None:
-    """In place: clip each row at zero or, if that leaves a sum above one, project it on the simplex."""
-    ordered = np.empty(rows.shape[1])
-    for row in rows:
-        total, top = 0.0, -np.inf
-        for value in row:
-            total, top = total + max(value, 0.0), max(top, value)
+def _corner_probes(
+    point: np.ndarray, size: float, signs: np.ndarray, free: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    moved = np.empty(signs.shape)
+    for probe, i, a in np.ndindex(signs.shape):
+        moved[probe, i, a] = point[i, a] + size * signs[probe, i, a - 1]
+    return _completed(_project_on_corner(moved, free), first)
+
+
+@kernel
+def _corner_slopes(rise: np.ndarray, size: float, free: np.ndarray) -> np.ndarray:
+    slopes = np.empty(rise.shape)
+    for i, a in np.ndindex(rise.shape):
+        slopes[i, a] = rise[i, a - 1] / size * free[i, a]
+    return slopes
+
+
+@kernel
+def _completed(points: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Points (…, states, actions) as laws: each state's `first` action gets what the others leave."""
+    laws = points.copy()
+    for number, row in enumerate(laws.reshape(-1, laws.shape[-1])):
+        row[first[number % len(first)]] += max(1 - row.sum(), 0.0)
+    return laws
+
+
+@kernel
+def _project_on_corner(points: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Clip each row's `free` entries at zero or, if that leaves a sum above one, project them on the simplex."""
+    projected, ordered = points.copy(), np.empty(points.shape[-1])
+    for number, row in enumerate(projected.reshape(-1, len(ordered))):
+        total, top, state = 0.0, -np.inf, number % len(free)
+        for k in range(len(row)):
+            row[k] = row[k] if free[state, k] else -np.inf
+            total, top = total + max(row[k], 0.0), max(top, row[k])
         if total <= 1:
             top = level = 0.0
         else:
@@ -229,3 +254,4 @@ def _project_on_corner(rows: np.ndarray) -> None:
                 level = max(level, (total - 1) / (k + 1))
         for k in range(len(row)):
             row[k] = max(row[k] - top - level, 0.0)
+    return projected

@@ -97,7 +97,29 @@ def test_the_corners_kernel_is_the_plain_projection():
     generator = torch.Generator().manual_seed(0)
     corner = Corner(torch.rand(200, 6, generator=generator) < torch.tensor([0.7] * 5 + [1.0]))
     point = 0.5 * torch.randn(2, 200, 6, generator=generator, dtype=torch.float64)
-    clipped, on_face = (point + corner.barrier).clamp_min(0), Simplex().project(point + corner.barrier)
+    masked = point.masked_fill(corner.free == 0, -torch.inf)
+    clipped, on_face = masked.clamp_min(0), Simplex().project(masked)
     inside = clipped.sum(-1, keepdim=True) <= 1
     assert 0 < inside.sum() < inside.numel()
     torch.testing.assert_close(corner.project(point), torch.where(inside, clipped, on_face))
+
+
+@given(scores_and_masks(), st.floats(0.01, 1))
+def test_the_corners_probes_and_slopes_give_each_sign_to_the_next_action(case, size):
+    scores, feasible = case
+    corner, signs = Corner(feasible), torch.where(scores.flip(1) > 0, 1.0, -1.0).double()
+    weight = corner.project(scores)
+    moved = corner.project(weight + size * signs.roll(1, -1))
+    law = moved + corner.first * (1 - moved.sum(1, keepdim=True))
+    torch.testing.assert_close(corner.perturb(weight, size, signs[None])[0], law)
+    torch.testing.assert_close(corner.gradient(weight, size, scores), scores.roll(1, -1) / size * corner.free)
+
+
+@given(st.lists(st.floats(-3, 7), min_size=2, max_size=2))
+def test_nearest_rounding_takes_the_nearest_feasible_value(points):
+    feasible = torch.tensor([[True] * 5, [True, True, True, False, False]])
+    actor = DeterministicActor(Grid([0, 1, 2, 3, 4]), feasible, random_rounding=False)
+    point, state = torch.tensor(points, dtype=torch.float64)[:, None], torch.arange(2)
+    nearest = point.round().clamp_min(0).minimum(torch.tensor([[4], [2]])).long()
+    assert torch.equal(actor.act(point[None], state, 3, torch.Generator(), False)[0], nearest.expand(2, 3))
+    assert torch.equal(actor.act(point[None, 1:], state[1:], 1, torch.Generator(), False)[0], nearest[1:])

@@ -138,16 +138,16 @@ class RareEventJudge(Judge):
             names=self._entry_names(),
         )
 
-    @torch.enable_grad()
     def _myopic_check(self, algorithm: ThreeTimescale) -> CrossCheck:
         corner, exact = Corner(self.problem.feasible), condition(self.problem, self.problem.uniform_policy())
-        weight = corner.start().requires_grad_()
-        (gradient,) = torch.autograd.grad((corner.law(weight) * one_step_costs(self.problem)).sum(), weight)
+        with torch.enable_grad():
+            policy = corner.law(corner.start()).requires_grad_()
+            (gradient,) = torch.autograd.grad((policy * one_step_costs(self.problem)).sum(), policy)
         twist = Twist(float(exact.zeta), float(exact.rate), exact.log_values.nan_to_num(neginf=0.0))
         return compare(
             "The estimator (8) against its own target, the gradient of the plain one-step costs",
             algorithm.rehearse(twist, self.seed),
-            gradient * corner.free,
+            corner.coordinates(gradient, corner.start()),
             most_samples=_MOST_CYCLES,
             names=self._entry_names(),
         )
