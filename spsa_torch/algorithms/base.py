@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from spsa_torch._errors import DivergedError, InputError
+from spsa_torch._jit import kernel
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.optim import PowerLaw
 from spsa_torch.options.base import Schedule
@@ -83,8 +85,7 @@ class Algorithm(nn.Module, ABC):
         state["updates"] += updates
 
     def require_finite(self, what: str, tensor: Tensor) -> None:
-        # Far below overflow, so that squares of what passes stay finite too.
-        if not abs(tensor.numpy(force=True)).max() < 1e100:
+        if not _bounded(tensor.numpy(force=True)):
             raise DivergedError(f"{what} diverged at update {self.updates}")
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -112,3 +113,12 @@ def power_law(schedule: Schedule, stretch: float = 1.0) -> PowerLaw:
     return PowerLaw(
         schedule.initial, schedule.exponent, schedule.timescale * stretch, schedule.hold * stretch
     )
+
+
+@kernel
+def _bounded(values: np.ndarray) -> bool:
+    """Far below overflow, so that squares of what passes stay finite too. NaN fails."""
+    bounded = True
+    for value in values.flat:
+        bounded &= abs(value) < 1e100
+    return bounded

@@ -79,9 +79,10 @@ class CriticPerProbe(Evaluation):
     """As published: each probe has a critic of its own, and its loss is ``h(i) + h(i₀)`` after the block."""
 
     def measure(self, actor: Actor, probes: Tensor, update: int, generator: torch.Generator) -> Tensor:
-        self.critic.sweep(self.sampler.block(actor, probes, self.draws, generator), self.gain(update))
-        h = self.critic()
-        return h + self.critic.level(h)
+        critic = self.critic
+        critic.sweep(self.sampler.block(actor, probes, self.draws, generator), self.gain(update))
+        h = critic().numpy()
+        return torch.from_numpy(h + critic.level(h))
 
     def mean_loss(self, lookahead: Tensor, costs: Tensor, update: int) -> Tensor:
         h = self.critic.mean_sweep(self.critic.weight[0], lookahead, costs, self.gain(update), self.draws)

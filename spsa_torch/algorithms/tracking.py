@@ -25,7 +25,10 @@ class Average(nn.Module):
 
     def add(self, iterate: Tensor, index: int) -> None:
         """Take in iterate number `index`, counted from 0."""
-        self.value.lerp_(iterate, newest_share(self.power, index))
+        if self.power is None:
+            self.value.copy_(iterate)
+        else:
+            self.value.lerp_(iterate, newest_share(self.power, index))
 
 
 def newest_share(power: float | None, index: int) -> float:

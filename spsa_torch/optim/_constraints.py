@@ -29,8 +29,9 @@ class Constraint:
         return point
 
     def perturb(self, point: Tensor, size: Size, signs: Tensor) -> Tensor:
-        """Feasible probes near ``point + size·signs``; `signs` is (probes, *shape), within [−1, 1]."""
-        return self.project(point + size * signs)
+        """Feasible probes near ``point + size·signs``; `signs` is (probes, *shape), within [−1, 1], and only read."""
+        moved = point + size * signs if isinstance(size, Tensor) else point.add(signs, alpha=size)
+        return self.project(moved)
 
     def gradient(self, point: Tensor, size: Size, rise: Tensor) -> Tensor:
         """The gradient, given each coordinate's rise of the loss per unit of its sign."""

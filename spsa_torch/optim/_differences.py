@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spsa_torch.optim._constraints import Size
 from spsa_torch.optim._core import PROBES, ProbingOptimizer, Use, add_to_grad
-from spsa_torch.optim._estimators import Design, Probe
+from spsa_torch.optim._estimators import Design, OneMeasurement, Probe
 from spsa_torch.optim._excursions import Retracing
 from spsa_torch.optim._layout import Piece
 
@@ -60,7 +60,7 @@ class Differences(ProbingOptimizer):
         signs = self._layout.signs(piece, self._progress.drawn, design.directions)
         directions, multiples = _offsets(design, signs.dtype, signs.device, signs.ndim)
         signs = signs if directions is None else signs.index_select(0, directions)
-        return self._probes(piece, piece.live, signs * multiples)
+        return self._probes(piece, piece.live, signs if multiples is None else signs * multiples)
 
     def _probes(self, piece: Piece, held: Tensor, offsets: Tensor) -> Tensor:
         centre = self._centre(piece, held.to(piece.dtype))
@@ -94,8 +94,10 @@ class Differences(ProbingOptimizer):
 @lru_cache(maxsize=64)
 def _offsets(
     design: Design, dtype: torch.dtype, device: torch.device, ndim: int
-) -> tuple[Tensor | None, Tensor]:
-    """Each probe's direction (None if there is only one), and its multiple, shaped to broadcast."""
+) -> tuple[Tensor | None, Tensor | None]:
+    """Each probe's direction, and its multiple, shaped to broadcast. None where the signs serve as they are."""
+    if design.probes == OneMeasurement.design(design.directions).probes:
+        return None, None
     directions, multiples = zip(*design.probes, strict=True)
     return (
         torch.tensor(directions, device=device) if design.directions > 1 else None,
