@@ -1,8 +1,9 @@
 """The time per transition of the queue's simulator and of each method, beside event-by-event simulations."""
 
-import functools
+import itertools
 import math
 import random
+import time
 from collections.abc import Iterator
 
 import numba
@@ -15,6 +16,7 @@ from spsa_torch.training import catalog, config
 from spsa_torch.training.run import Run
 
 REPEATS = 3
+PARTS = 20
 WITHOUT_TARGET = ["flow/ac4", "flow/ac5", "flow/ac6", "paper/flow/aca2-linear"]
 WITH_TARGET = [
     name
@@ -65,11 +67,22 @@ def simpy_period(queue: int, arrival: float, service: float, period: float, buff
     return packets.level
 
 
-def train(fresh: list[Run]) -> int:
-    """A run's training time, which as in ``result.json`` leaves out its start-up."""
-    algorithm = fresh.pop().algorithm
-    algorithm.advance(math.inf)
-    return algorithm.transitions
+def training_nanoseconds(names: list[str]) -> dict[str, float]:
+    """Each config's time per transition over whole runs, which as in ``result.json`` leaves out start-up.
+
+    The runs advance side by side, a part at a time, so that a slow spell of the machine hits them alike.
+    """
+    first = {name: Run(config.load(name)) for name in names}
+    for run in first.values():
+        run.algorithm.advance(math.inf)  # compiles, and tells where a stopping rule ends the run
+    seconds = dict.fromkeys(names, 0.0)
+    for _ in range(REPEATS):
+        fresh = {name: Run(run.planned, run.problem).algorithm for name, run in first.items()}
+        for part, name in itertools.product(range(1, PARTS + 1), names):
+            began = time.process_time()
+            fresh[name].advance(first[name].algorithm.transitions * part / PARTS)
+            seconds[name] += time.process_time() - began
+    return {name: 1e9 * seconds[name] / REPEATS / first[name].algorithm.transitions for name in names}
 
 
 def main() -> None:
@@ -91,12 +104,9 @@ def main() -> None:
             [simpy_period(state, arrivals[state], *timing, options.buffer) for state in states.tolist() * 20]
         ),
     }
-    for name in ["flow/aca2", *WITH_TARGET, *WITHOUT_TARGET]:
-        settings = config.load(name)
-        problem = Run(settings).problem
-        work[name] = functools.partial(train, [Run(settings, problem) for _ in range(REPEATS + 2)])
     seconds = cpu_seconds(*work.values(), repeats=REPEATS)
     each = {name: 1e9 * taken / work[name]() for name, taken in zip(work, seconds, strict=True)}
+    each |= training_nanoseconds(["flow/aca2", *WITH_TARGET, *WITHOUT_TARGET])
 
     targets = Targets()
     for name in ("simulator", "numba", "SimPy", "flow/aca2"):
