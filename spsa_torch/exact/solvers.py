@@ -8,7 +8,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.exact.twin import Evaluation, Solution, Twin, twin_of
 from spsa_torch.interfaces.actions import positive_integer
-from spsa_torch.interfaces.simulator import Simulator, Values, shaped
+from spsa_torch.interfaces.simulator import Simulator, Values, recheck, shaped
 from spsa_torch.optim import Box
 
 
@@ -63,11 +63,12 @@ def evaluate_policy(
 
 
 def _checked_twin(problem: Simulator) -> Twin:
-    twin = twin_of(problem) if isinstance(problem, Simulator) else None
-    if twin is None:
-        raise InputError(f"an exact solver needs a Simulator with a method law, got {type(problem).__name__}")
-    twin.check()
-    return twin
+    if isinstance(problem, Simulator):
+        recheck(problem)
+        if twin := twin_of(problem):
+            twin.check()
+            return twin
+    raise InputError(f"an exact solver needs a Simulator with a method law, got {type(problem).__name__}")
 
 
 def _positive(tolerance: float) -> float:

@@ -58,13 +58,7 @@ class Simulator(Problem):
         self.tuple_states = states if isinstance(states, TupleStates) else None
         self.states = len(states) if isinstance(states, TupleStates) else positive_integer("states", states)
         require_memory(1000.0 * self.states, f"a problem of {self.states:.3g} states")
-        if discount is not None and not (
-            isinstance(discount, numbers.Real | Tensor) and 0 < float(discount) < 1
-        ):
-            raise InputError(
-                f"discount must lie strictly between 0 and 1, or be None for the average cost; got {discount!r}"
-            )
-        self.discount = None if discount is None else float(discount)
+        self.discount = _checked_discount(discount)
         self.actions = _checked_actions(actions, self.states)
         self.register_buffer("terminal", _checked_terminal(terminal, self.states, discount))
         self.register_buffer("start", _checked_start(start, self.states))
@@ -114,6 +108,20 @@ class Simulator(Problem):
         return result
 
 
+def recheck(simulator: Simulator) -> None:
+    """Check and complete its attributes as ``__init__`` did: its owner may have set or cast them since."""
+    if "terminal" not in vars(simulator).get("_buffers", ()):
+        raise InputError(
+            f"{type(simulator).__name__}.__init__ must call super().__init__(states=..., actions=...)"
+        )
+    states = positive_integer("states", simulator.states)
+    simulator.discount = _checked_discount(simulator.discount)
+    simulator.actions = _checked_actions(simulator.actions, states)
+    simulator.terminal = _checked_terminal(simulator.terminal, states, simulator.discount)
+    simulator.start = _checked_start(simulator.start, states)
+    simulator.feasible = _checked_feasible(simulator.feasible, simulator.actions, simulator.terminal)
+
+
 def check_next_states(simulator: Simulator, state: Tensor, next_state: Tensor) -> None:
     """Kernels index by the next state unchecked, so none that is out of range may pass."""
     lowest, highest = next_state.aminmax()
@@ -125,6 +133,16 @@ def check_next_states(simulator: Simulator, state: Tensor, next_state: Tensor) -
             f"but its states run from 0 to {simulator.states - 1}: "
             f"clamp the next state, or raise `states`"
         )
+
+
+def _checked_discount(discount: float | None) -> float | None:
+    if discount is None:
+        return None
+    if not (isinstance(discount, numbers.Real | Tensor) and 0 < float(discount) < 1):
+        raise InputError(
+            f"discount must lie strictly between 0 and 1, or be None for the average cost; got {discount!r}"
+        )
+    return float(discount)
 
 
 def _checked_actions(actions: Box | Grid | Choices, states: int) -> Box | Grid | Choices:
@@ -185,7 +203,7 @@ def _checked_start(start: Values | None, states: int) -> Tensor:
         raise InputError(
             f"start must be non-negative and sum to 1; its least is {law.min():g} and its sum {law.sum():g}"
         )
-    return law / law.sum()
+    return law.clone() if abs(law.sum() - 1) < 1e-12 else law / law.sum()  # a second check changes no bit
 
 
 def _checked_feasible(

@@ -13,7 +13,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.exact.twin import Twin, twin_of
 from spsa_torch.interfaces.function import FunctionSimulator
 from spsa_torch.interfaces.randomness import stream
-from spsa_torch.interfaces.simulator import Simulator, check_next_states
+from spsa_torch.interfaces.simulator import Simulator, check_next_states, recheck
 from spsa_torch.optim import Box
 
 _ROWS = 1024
@@ -43,9 +43,7 @@ def check_simulator(simulator: Simulator) -> list[str]:
 def require_initialised(simulator: Any) -> None:
     if not isinstance(simulator, Simulator):
         raise InputError(f"expected an instance of Simulator, got {simulator!r}")
-    name = type(simulator).__name__
-    if "terminal" not in vars(simulator).get("_buffers", ()):
-        raise InputError(f"{name}.__init__ must call super().__init__(states=..., actions=...)")
+    recheck(simulator)
     for method, count, parameters in (
         ("forward", 3, "state, action, generator"),
         ("law", 1, "action"),
