@@ -85,7 +85,7 @@ class Algorithm(nn.Module, ABC):
         state["updates"] += updates
 
     def require_finite(self, what: str, tensor: Tensor) -> None:
-        if not _bounded(tensor.numpy(force=True)):
+        if not _bounded(tensor.numpy()):
             raise DivergedError(f"{what} diverged at update {self.updates}")
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -92,6 +92,18 @@ class ConfigParser(Parser):
         return parsed
 
 
+def load_config(parsed: argparse.Namespace) -> config.Config:
+    """The config that a `ConfigParser` was given, if the command may run it."""
+    data = config.override(config.read(parsed.config or config.DEFAULT), parsed.overrides)
+    if parsed.allow_import and config.leaves_method_open(data):
+        from spsa_torch.training.problems import with_default_algorithm  # torch takes seconds to import
+
+        data = with_default_algorithm(data)
+    settings = config.validate(data)
+    settings.require_permission(parsed.allow_import)
+    return settings
+
+
 def main(command: Callable[[Sequence[str]], int]) -> NoReturn:
     # Importing torch and Lightning makes a million lasting objects. Searching them for cycles, again and
     # again and once more at the exit, would take a quarter of a short run's time.

@@ -168,6 +168,12 @@ def names(data: Data) -> tuple[str, str]:
     return problem, algorithm
 
 
+def leaves_method_open(data: Data) -> bool:
+    """Whether it names a user's class and no method. Only an instance tells which method fits."""
+    problem, algorithm = (data.get(section, {}).get("name") for section in _SECTIONS)
+    return algorithm is None and problem is not None and is_own(str(problem))
+
+
 def checked_budget(budget: Any) -> int | None:
     return _validated(_Top, {"budget": budget}, "").budget
 

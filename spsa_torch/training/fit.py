@@ -55,7 +55,7 @@ def fit(
     def job(stop: StopRequest, cluster: Cluster | None) -> tuple[Result, int | None]:
         with one_thread(), contextlib.ExitStack() as stack:
             if not resume:
-                settings = _config(problem, algorithm, seed, budget, options or {})
+                settings = _config(problem, algorithm, seed, budget, options or {}, allow_import)
                 if home is not None:
                     stack.enter_context(folder.claim(home, settings))
                 run = Run(settings, own, allow_import)
@@ -75,7 +75,12 @@ def fit(
 
 
 def _config(
-    problem: Any, algorithm: str | None, seed: int | None, budget: float | None, options: Mapping[str, Any]
+    problem: Any,
+    algorithm: str | None,
+    seed: int | None,
+    budget: float | None,
+    options: Mapping[str, Any],
+    allow_import: bool,
 ) -> config.Config:
     overrides = {
         key if key.partition(".")[0] in ("problem", "algorithm") else f"algorithm.{key}": value
@@ -93,6 +98,7 @@ def _config(
         problems.require_fit(problem, algorithm)
         data = {"problem": problems.describe(problem)}
     given = {"algorithm.name": algorithm, "seed": seed, "budget": budget}
-    return config.validate(
-        config.override(data, overrides | {key: value for key, value in given.items() if value is not None})
+    data = config.override(
+        data, overrides | {key: value for key, value in given.items() if value is not None}
     )
+    return config.validate(problems.with_default_algorithm(data) if allow_import else data)

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from spsa_torch._errors import DivergedError
-from spsa_torch.training import config
-from spsa_torch.training.cli import ConfigParser
+from spsa_torch.training.cli import ConfigParser, load_config
 
 
 def command(arguments: Sequence[str]) -> int:
@@ -12,8 +11,8 @@ def command(arguments: Sequence[str]) -> int:
         "Compare a method's gradient estimate with autograd's on the exact twin. Exits 1 unless they agree."
     )
     parsed = ConfigParser("gradcheck", description).parse(arguments)
-    settings = config.load(parsed.config or config.DEFAULT, parsed.overrides | {"seeds": None})
-    settings.require_permission(parsed.allow_import)
+    parsed.overrides["seeds"] = None
+    settings = load_config(parsed)
 
     from spsa_torch.training.run import Run, one_thread  # torch takes seconds to import
 

@@ -19,7 +19,7 @@ from spsa_torch.optim import Box
 from spsa_torch.options.base import Options
 from spsa_torch.options.mdp import Layout
 from spsa_torch.training import catalog
-from spsa_torch.training.config import Config, validate
+from spsa_torch.training.config import Config, Data, leaves_method_open, override, validate
 from spsa_torch.training.simulator_check import require_initialised
 
 _UNSTORED = "<not plain data>"
@@ -96,6 +96,14 @@ def default_algorithm(problem: Any) -> str:
         require_initialised(problem)
         return "aca2" if isinstance(problem.actions, Box) else "rpafa2"
     return next(iter(fitting_algorithms(problem)), "aca2")
+
+
+def with_default_algorithm(data: Data) -> Data:
+    """A config's data with the method that `fit` would choose for the class that it names. Imports that class."""
+    if not leaves_method_open(data):
+        return data
+    problem = build(validate(data | {"algorithm": {}}), allow_import=True)
+    return override(data, {"algorithm.name": default_algorithm(problem)})
 
 
 def shipped_name(problem: Problem) -> str | None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from spsa_torch._errors import InputError
 from spsa_torch.training import catalog, config, folder
-from spsa_torch.training.cli import ConfigParser, run_command
+from spsa_torch.training.cli import ConfigParser, load_config, run_command
 from spsa_torch.training.config import Config
 from spsa_torch.training.launch import launch
 from spsa_torch.training.signals import StopRequest
@@ -36,9 +36,7 @@ def _command(stop: StopRequest, cluster: "Cluster | None", arguments: Sequence[s
             print(f"{name:36}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
         return 0
     if parsed.resume is None:
-        source = parsed.config or config.DEFAULT
-        settings = config.load(source, parsed.overrides)
-        settings.require_permission(parsed.allow_import)
+        source, settings = parsed.config or config.DEFAULT, load_config(parsed)
         name = source if source in catalog.shipped_configs() else Path(source).stem
         with folder.claim(parsed.out, settings, name) as home:
             return _train(parsed, settings, home, stop, cluster)

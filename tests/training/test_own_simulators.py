@@ -144,6 +144,39 @@ def test_the_command_imports_a_class_only_when_allowed(tmp_path, capsys):
     assert read_json(tmp_path / "run")["policy"] == fit(Repair(unit=2.0), budget=2e4).policy
 
 
+def finite_repair():
+    return Repair(Grid([0.0, 0.5, 1.0]))
+
+
+def test_a_config_that_names_no_method_gets_the_one_that_fit_chooses(tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_text(f"problem: '{__name__}:finite_repair'\nalgorithm: {{probes: mixture}}\nbudget: 2e4\n")
+    expected = fit(finite_repair(), budget=2e4).policy
+    assert train(path, "--allow-import", "--out", tmp_path / "run") == 0
+    assert read_json(tmp_path / "run")["policy"] == fit(path, allow_import=True).policy == expected
+    assert "name: rpafa2" in (tmp_path / "run" / "config.yaml").read_text()
+
+
+@pytest.mark.parametrize("use", [fit, exact.policy_iteration])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("discount", 1.0), ("discount", "0.9"), ("actions", [0, 1]), ("states", 2.5), ("start", torch.ones(3))],
+)
+def test_an_attribute_that_is_spoilt_after_init_is_named(use, name, value):
+    problem = Repair()
+    setattr(problem, name, value)
+    with pytest.raises(InputError, match=f"^{name} must"):
+        use(problem)
+
+
+def test_attributes_that_are_set_or_cast_after_init_act_as_if_given_to_it():
+    late = Repair().float()
+    late.actions, late.discount = Box(0, 0.5), 0.9
+    changed, given = fit(late, budget=2e4), fit(Repair(Box(0, 0.5), discount=0.9), budget=2e4)
+    assert changed.policy == given.policy
+    assert changed.cost == pytest.approx(given.cost)
+
+
 @pytest.mark.parametrize(
     ("source", "name", "message"),
     [
