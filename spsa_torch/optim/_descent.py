@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -93,6 +94,23 @@ class Descent(Differences):
         if self._directions_per_step == "cycle":
             # Other parameters may have a longer cycle. A step astride two of them would cancel nothing.
             self._progress.drawn += -self._progress.drawn % self._layout.cycle
+        self._warn_if_rounded_away()
+
+    def _warn_if_rounded_away(self) -> None:
+        """Half precision rounds at random and whole numbers lie one apart, so their probes do move."""
+        for piece in self._layout.pieces:
+            if piece.half or piece.integer:
+                continue
+            size, values = self._size(piece), piece.live.abs()
+            lost = (values + size == values) & (values < math.inf) & (size > 0)
+            if lost.any():
+                warnings.warn(
+                    f"the perturbation is lost in rounding at a {piece.dtype} entry of {piece.live[lost][0]:g}, "
+                    "so no probe moves it: raise `perturbation`, or that parameter's `scale`",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return
 
     def _design(self) -> Design:
         # Schedules, schedulers and users all set the gains between steps. A warm-up may begin at zero.

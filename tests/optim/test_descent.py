@@ -21,6 +21,20 @@ def estimate(optimizer, loss):
     return x.grad
 
 
+def test_a_perturbation_that_rounding_swallows_is_reported(make_fixed):
+    x = torch.tensor([0.0, -1e9])
+    with pytest.warns(RuntimeWarning, match=r"lost in rounding at a torch.float32 entry of -1e\+09"):
+        (probes,) = make_fixed([x]).ask()
+    assert (probes[:, 1] == x[1]).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scale_that_fits_each_entry_draws_no_warning():
+    x = torch.tensor([0.0, -1e9, 5.0])
+    (probes,) = SPSA([x], lr=0.1, perturbation=0.01, scale=torch.tensor([1, 1e9, 0])).ask()
+    assert (probes != x).all(0).tolist() == [True, True, False]
+
+
 def test_an_spsa_step_is_spalls_formula():
     x = start()
     optimizer = SPSA([x], lr=0.1, perturbation=0.25)
