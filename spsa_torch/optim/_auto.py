@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spsa_torch.optim._auto_gains import WIDE, Gains, Move, Pair
+from spsa_torch.optim._auto_gains import WIDE, Gains, Move, Pair, usable
 from spsa_torch.optim._auto_metric import LARGEST_DIMENSION, Metric
-from spsa_torch.optim._auto_units import elbow_room, guess_units, width
+from spsa_torch.optim._auto_units import elbow_room, guess_units, largest_size
 from spsa_torch.optim._constraints import Constraint, Size
 from spsa_torch.optim._core import PROBES, ProbingOptimizer, Use, add_to_grad
 from spsa_torch.optim._descent import checked_scale
@@ -22,6 +22,7 @@ from spsa_torch.optim._estimators import Design, Probe
 from spsa_torch.optim._layout import Group, Piece
 from spsa_torch.optim._schedules import check_positive
 from spsa_torch.optim._state import Parameters
+from spsa_torch.optim._warn import warn
 
 _DIRECTIONS = 4  # of a step under a metric, which learns by comparing them
 MOST_PROBES = 2 * (_DIRECTIONS + 3)  # a check adds three pairs
@@ -89,11 +90,13 @@ class AutoSPSA(ProbingOptimizer):
         return super().__getstate__() | {"_kept": {}}
 
     def _check_group(self, group: Group) -> None:
+        if "rms_weight" in group:
+            raise ValueError("AutoSPSA finds its own step size: drop rms_weight, or use SPSA")
         if "perturbation" in group:
             raise ValueError("AutoSPSA finds its own perturbation: give a group a scale, or use SPSA")
         group["lr"] = check_positive("lr", group["lr"])
         if group["scale"] is not None:
-            group["scale"] = checked_scale(group["scale"], group["params"])
+            group["scale"] = checked_scale(group)
         if self.param_groups and group["maximize"] != self.param_groups[0]["maximize"]:
             raise ValueError("AutoSPSA needs the same maximize in all groups: it cannot seek a saddle point")
 
@@ -121,13 +124,12 @@ class AutoSPSA(ProbingOptimizer):
         """Start a run, from where the parameters stand: also when some have been added, frozen or thawed."""
         layout, units = self._layout, guess_units(self._layout)
         self.state.clear()
-        room = 0.0  # the most units that any entry can move
-        for parameter, group in {piece.parameter: piece.group for piece in layout.pieces}.items():
-            unit = self.state[parameter]["unit"] = units[parameter]
-            span = width(parameter, group) / torch.as_tensor(unit, dtype=torch.float64, device="cpu")
-            room = max(room, float(span.nan_to_num(0.0).max()))
+        for parameter, unit in units.items():
+            self.state[parameter]["unit"] = unit
         shaped = 1 < layout.size <= LARGEST_DIMENSION
-        gains = Gains(layout.size, min(_DIRECTIONS, layout.size) if shaped else 1, min(2 * room or 1.0, 1e12))
+        gains = Gains(
+            layout.size, min(_DIRECTIONS, layout.size) if shaped else 1, largest_size(layout, units)
+        )
         self._memory = {"members": members, "gains": dataclasses.asdict(gains)}
         if shaped:
             self._memory["metric"] = Metric.start(layout.size, gains.directions, self._progress.seed).state
@@ -156,7 +158,7 @@ class AutoSPSA(ProbingOptimizer):
             return self._reflect(
                 piece, self._aim(piece, held, Probe(probe.direction, -probe.multiple)), probe
             )
-        point = piece.constraint.project(self._aim(piece, self._average(piece, held), probe))
+        point = _feasible(piece, self._aim(piece, self._average(piece, held), probe))
         return point.round() if piece.integer else self._rounded(piece, point, PROBES)
 
     def _aim(self, piece: Piece, average: Tensor, probe: Probe, out: Tensor | None = None) -> Tensor:
@@ -194,7 +196,14 @@ class AutoSPSA(ProbingOptimizer):
         # All rows share one set of gains, so only the sum of their losses can be used.
         with np.errstate(all="ignore"):
             totals = losses.sum(1) if losses.ndim > 1 else losses
-        return super()._digest(design, totals, use)
+        searched = self._gains.searched
+        totals = super()._digest(design, totals, use)
+        if self._gains.searched and not searched:
+            warn(
+                "probes of every size tried have met nothing but noise: "
+                "if the parameters may have to move far beyond the size of their start, give `scale`"
+            )
+        return totals
 
     def _rises(self, design: Design, losses: np.ndarray) -> np.ndarray:
         return (losses[0::2] - losses[1::2]) / 2
@@ -221,7 +230,7 @@ class AutoSPSA(ProbingOptimizer):
             self._add(lead, piece, direction, lr * factor)
             if averaging:
                 self._follow(piece, lead, move.averaging)
-        if self._metric is not None:
+        if self._metric is not None and usable(pairs, check):
             self._metric.learn(pairs, self._gains)
 
     def _pushes(self, move: Move, size: float) -> Callable[[Piece], tuple[Tensor, float]]:
@@ -255,8 +264,10 @@ class AutoSPSA(ProbingOptimizer):
         # would, under a skewed metric, come to rest beside the optimum.
         average = self._average(piece, held)
         centre = average + lead
-        nearest = piece.constraint.project(centre)
-        if not piece.free:
+        nearest = _feasible(piece, centre)
+        if piece.free:
+            centre = nearest
+        else:
             overhang = _OVERHANG * self._spread(piece)
             centre = nearest + (centre - nearest).clamp_min_(-overhang).clamp_max_(overhang)
         average = piece.constraint.project(average.lerp(nearest, share))
@@ -284,7 +295,7 @@ class AutoSPSA(ProbingOptimizer):
 
     def _recover(self, pairs: list[Pair], check: list[Pair], use: Use) -> None:
         """Make what can be made of a skipped step. The parameters stay as they are."""
-        if use == "step" and check and all(pair.finite for pair in (*pairs, check[0])):
+        if use == "step" and check and usable(pairs, check):
             self._descend(pairs, check, averaging=False)  # only a probe that went far afield has failed
             return
         kept = self._gains.stumble(pairs, check)
@@ -312,7 +323,8 @@ class AutoSPSA(ProbingOptimizer):
         half = -0.5 if self.param_groups[0]["maximize"] else 0.5
         halves = [half * loss for loss in losses.tolist()]
         pairs = [
-            Pair(plus - minus, plus + minus) for plus, minus in zip(halves[::2], halves[1::2], strict=True)
+            self._gains.screened(Pair(plus - minus, plus + minus), self._layout.largest)
+            for plus, minus in zip(halves[::2], halves[1::2], strict=True)
         ]
         return pairs[: design.directions], pairs[design.directions :]
 
@@ -360,6 +372,14 @@ def _design(directions: int, checking: bool, near: float, leading: bool) -> Desi
     if leading:
         pairs.append((_LEAD, 1.0))
     return Design(directions, tuple(Probe(k, side * multiple) for k, multiple in pairs for side in (1, -1)))
+
+
+def _feasible(piece: Piece, point: Tensor) -> Tensor:
+    """The nearest point within the constraint, and within the range of a half-precision format."""
+    if piece.half:
+        limit = torch.finfo(piece.parameter.dtype).max
+        point = point.clamp(-limit, limit)
+    return piece.constraint.project(point)
 
 
 def _part(piece: Piece, vector: np.ndarray) -> Tensor:

@@ -25,6 +25,7 @@ _OUTLIER, _CLIFF = 6.0, 1e6  # times the running rms
 # at which they give up, and the one to which they then return.
 _SEARCH_FROM, _SEARCH_TO, _BLIND_SIZE = 0.5, 1e5, 0.12
 _SIGHTINGS = 3  # in a row, to be sure of a signal
+_BAD_LUCK = 5  # steps in a row that random failures may spoil
 
 
 class Pair(NamedTuple):
@@ -36,6 +37,9 @@ class Pair(NamedTuple):
     @property
     def finite(self) -> bool:
         return math.isfinite(self.level)
+
+
+_FAILED = Pair(math.nan, math.nan)
 
 
 class Move(NamedTuple):
@@ -70,6 +74,8 @@ class Gains:
     sightings: int = 0
     searched: bool = False  # whether probes of all sizes have been tried without a sighting
     flaky: bool = False  # whether the loss fails at random, rather than in a region
+    stumbles: int = 0  # spoilt steps in a row
+    penalty: float = math.inf  # the level of a pair that lies wholly beyond the last cliff
 
     @property
     def checking(self) -> bool:
@@ -91,10 +97,27 @@ class Gains:
         """The gain over the curvature. Where that is small or negative, a step is a fraction of a probe."""
         return self.gain / self._curvature if self.slope > 0 else 0.0
 
+    def screened(self, pair: Pair, largest: float) -> Pair:
+        """The pair, or a failed one if it has met a cliff, so that a huge penalty acts as an infinite one."""
+        steepest = min(largest, _CLIFF * math.hypot(self.slope, self.rise)) if self.slope > 0 else largest
+        if steepest <= abs(pair.slope) < math.inf:
+            self.penalty = pair.level + abs(pair.slope)
+            return _FAILED
+        if self.stumbles >= _BAD_LUCK:  # a level that narrower probes do not leave is a plateau
+            self.penalty = math.inf
+        return _FAILED if pair.slope == 0 and math.isclose(pair.level, self.penalty) else pair
+
     def observe(self, pairs: Sequence[Pair], check: Sequence[Pair], moving: bool) -> Move:
         """Learn from a step's pairs and, if it was a check, from its near, wide and (if any) lead pair."""
         stay = Move(0.0, [0.0] * len(pairs), 0.0, 0.0)
-        if self._too_wide(pairs, check):
+        if not usable(pairs, check):
+            slope, kept = self.slope, self.stumble(pairs, check)
+            if kept == 0:  # in case it is the loss that has changed
+                self.slope = 2 * slope
+            return stay._replace(along=kept - 1)
+        self.stumbles = 0
+        if self.checks == 0 and _overshoots(pairs[0], *check[:2]):
+            self._resize(1 / 8)
             return stay
         self.steps += 1
         self.unchecked = 0 if check else self.unchecked + len(pairs)
@@ -118,14 +141,16 @@ class Gains:
         return move
 
     def stumble(self, pairs: Sequence[Pair], check: Sequence[Pair]) -> float:
-        """Learn from a step with losses that were not finite. Returns the share of the lead to keep."""
+        """Learn from a step whose pairs are not `usable`. Returns the share of the lead to keep."""
         failed = [not pair.finite for pair in (*pairs, *check)]
         if check:
             self.unchecked = 0
             # A region cannot fail between two points that are sound, if it is anything like convex.
             near, wide = failed[len(pairs) : len(pairs) + 2]
             self.flaky |= (near and not failed[0]) or (failed[0] and not wide)
-        share = sum(failed) / len(failed)
+        self.stumbles += 1
+        # Where a step is a single pair, only a run of failures tells a region from chance.
+        share = sum(failed) / len(failed) if len(failed) > 1 else min(1.0, self.stumbles / _BAD_LUCK)
         if self.flaky and share < 1:
             return 1.0
         self._resize(math.exp(-share))
@@ -150,27 +175,12 @@ class Gains:
         """A check's weight in the running estimates, which must keep up with the size."""
         return min(1.0, 6 * self._pace)
 
-    def _too_wide(self, pairs: Sequence[Pair], check: Sequence[Pair]) -> bool:
-        """Narrow the probes if they have met a cliff or, at the start, have missed the whole dip."""
-        usual = math.hypot(self.slope, self.rise)
-        if self.slope > 0 and max(abs(pair.slope) for pair in pairs) > _CLIFF * usual:
-            self.slope *= 1.1  # in case it is the loss that has changed
-            self._resize(0.8)
-            return True
-        if self.checks == 0:
-            near, wide = check[:2]
-            rise = pairs[0].level - near.level
-            if rise > 7 * math.hypot(near.slope, pairs[0].slope) and wide.level - near.level < 1.4 * rise:
-                self._resize(1 / 8)
-                return True
-        return False
-
     def _measure_slope(self, pairs: Sequence[Pair], weight: float) -> None:
         slope = math.hypot(*(pair.slope for pair in pairs)) / math.sqrt(len(pairs))
         slope = slope if slope > _NOTHING else 0.0
         self.flat = 0 if slope else self.flat + len(pairs)
         if self.flat >= _PLATEAU:  # an rms that went on fading would take its far edge for an outlier
-            self.slope = self.noise = self.rise = 0.0
+            self.slope = self.noise = 0.0
         else:
             self.slope = _blend(self.slope, min(slope, _OUTLIER * self.slope or slope), weight)
 
@@ -246,6 +256,17 @@ class Gains:
         if self.slope > self.noise:
             share = self.noise / self.slope
             self.slope *= math.hypot(share, factor * math.sqrt(1 - share**2))
+
+
+def usable(pairs: Sequence[Pair], check: Sequence[Pair]) -> bool:
+    """Whether all pairs are finite but those of a check that go far afield."""
+    return all(pair.finite for pair in (*pairs, *check[:1]))
+
+
+def _overshoots(first: Pair, near: Pair, wide: Pair) -> bool:
+    """Whether the probes have missed the whole dip."""
+    rise = first.level - near.level
+    return rise > 7 * math.hypot(near.slope, first.slope) and wide.level - near.level < 1.4 * rise
 
 
 def _blend(rms: float, value: float, weight: float) -> float:

@@ -13,6 +13,7 @@ from spsa_torch.optim._layout import Group, Layout, Piece, constraint_of
 _ENOUGH = 16  # entries, for a tensor's own rms to mean something
 _HAND_MADE = 4096  # entries at most, in a start whose single entries may show their units
 _MIXED = 20.0  # the ratio of the quartiles of sizes; it is 3.6 for normal draws
+_OF_THE_RANGE = 2**-10  # leaves room for a stretched probe, and for the model's sums
 
 
 def guess_units(layout: Layout) -> dict[Tensor, Size]:
@@ -35,7 +36,18 @@ def guess_units(layout: Layout) -> dict[Tensor, Size]:
     }
 
 
-def width(parameter: Tensor, group: Group) -> Tensor:
+def largest_size(layout: Layout, units: dict[Tensor, Size]) -> float:
+    """How many units wide probes may grow: as far as any entry can move, but well within every format's range."""
+    room, limit = 0.0, 1e12
+    for parameter, group in {piece.parameter: piece.group for piece in layout.pieces}.items():
+        unit = torch.as_tensor(units[parameter], dtype=torch.float64, device="cpu")
+        room = max(room, float((_width(parameter, group) / unit).nan_to_num(0.0).max()))
+        if parameter.is_floating_point():
+            limit = min(limit, float(_OF_THE_RANGE * torch.finfo(parameter.dtype).max / unit.max()))
+    return min(2 * room or 1.0, max(limit, FIRST_SIZE))
+
+
+def _width(parameter: Tensor, group: Group) -> Tensor:
     """How far apart the constraint lets two values of an entry lie. It broadcasts to the parameter."""
     constraint = constraint_of(parameter, group)
     if isinstance(constraint, Box):
@@ -74,7 +86,7 @@ def _by_entry(parameters: Sequence[Tensor], typical: Sequence[float]) -> Sequenc
 
 def _fitted(unit: Size, parameter: Tensor, group: Group) -> Size:
     """The unit, no larger than the constraint's room, and so large that whole numbers are probed at all."""
-    room = width(parameter, group)
+    room = _width(parameter, group)
     fitted = torch.as_tensor(unit, dtype=torch.float64).minimum(room)
     if isinstance(constraint_of(parameter, group), Integers):
         fitted = fitted.maximum(room.clamp_max(1) / (2 * FIRST_SIZE))

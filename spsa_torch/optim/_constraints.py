@@ -187,7 +187,9 @@ class Simplex(Constraint):
         point = point - point.amax(-1, keepdim=True)
         counts = torch.arange(1, point.shape[-1] + 1, dtype=point.dtype, device=point.device)
         levels = (point.sort(-1, descending=True).values.cumsum(-1) - 1) / counts
-        return (point - levels.amax(-1, keepdim=True)).clamp_min(0)
+        nearest = (point - levels.amax(-1, keepdim=True)).clamp_min(0)
+        # All entries share the level's rounding error, which in float32 adds up to more than `check` allows.
+        return nearest if point.dtype == torch.float64 else nearest / nearest.sum(-1, keepdim=True)
 
     def perturb(self, point: Tensor, size: Size, signs: Tensor) -> Tensor:
         # Projecting a probe would bend it near a face. Instead move the centre just far enough from the

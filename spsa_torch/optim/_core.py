@@ -1,7 +1,6 @@
 """What every optimizer here shares: making probes, measuring them, and handing the estimate to a rule."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -16,6 +15,7 @@ from spsa_torch.optim._estimators import Design, Probe
 from spsa_torch.optim._layout import Piece, identity
 from spsa_torch.optim._rounding import round_at_random
 from spsa_torch.optim._state import StatefulOptimizer
+from spsa_torch.optim._warn import warn
 
 Use = Literal["step", "accumulate", "backward"]
 """What an estimate is for: `step` or `tell`; ``tell(step=False)``; `backward`."""
@@ -192,7 +192,7 @@ class ProbingOptimizer(StatefulOptimizer, ABC):
                 "check the loss at the parameters, lower the gains, or add a constraint"
             )
         what = "the step" if skipped else "its row"
-        warnings.warn(f"a loss {fault}, so {what} is skipped", RuntimeWarning, stacklevel=4)
+        warn(f"a loss {fault}, so {what} is skipped")
 
     def _require_grads(self) -> None:
         for parameter in self._layout.parameters:

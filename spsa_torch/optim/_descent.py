@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from spsa_torch._errors import unknown
-from spsa_torch.optim._constraints import Constraint, Simplex, Size
+from spsa_torch.optim._constraints import Box, Constraint, Simplex, Size
 from spsa_torch.optim._core import Use
 from spsa_torch.optim._differences import Differences, Estimate
 from spsa_torch.optim._directions import NAMED, Directions
@@ -19,6 +18,7 @@ from spsa_torch.optim._estimators import Design, Estimator
 from spsa_torch.optim._layout import Group, Piece, constraint_of
 from spsa_torch.optim._schedules import Gain, check_positive
 from spsa_torch.optim._state import Parameters
+from spsa_torch.optim._warn import warn
 
 _GAINS = ("lr", "perturbation")
 
@@ -85,7 +85,7 @@ class Descent(Differences):
             group["rms_weight"] = check_positive("rms_weight", group["rms_weight"])
             if group["rms_weight"] > 1:
                 raise ValueError(f"rms_weight must lie in (0, 1], got {group['rms_weight']!r}")
-        group["scale"] = checked_scale(group["scale"], group["params"])
+        group["scale"] = checked_scale(group)
         if self._low_memory:
             _check_low_memory(group)
 
@@ -97,18 +97,18 @@ class Descent(Differences):
         self._warn_if_rounded_away()
 
     def _warn_if_rounded_away(self) -> None:
-        """Half precision rounds at random and whole numbers lie one apart, so their probes do move."""
+        """Half precision and whole numbers have their own ways of rounding a probe."""
         for piece in self._layout.pieces:
             if piece.half or piece.integer:
                 continue
             size, values = self._size(piece), piece.live.abs()
             lost = (values + size == values) & (values < math.inf) & (size > 0)
+            if isinstance(piece.constraint, Box):
+                lost &= piece.constraint.low < piece.constraint.high
             if lost.any():
-                warnings.warn(
+                warn(
                     f"the perturbation is lost in rounding at a {piece.dtype} entry of {piece.live[lost][0]:g}, "
-                    "so no probe moves it: raise `perturbation`, or that parameter's `scale`",
-                    RuntimeWarning,
-                    stacklevel=2,
+                    "so no probe moves it: raise `perturbation`, or that parameter's `scale`"
                 )
                 return
 
@@ -191,14 +191,20 @@ def _scale(piece: Piece) -> Size:
     return piece.of(scale).to(piece.live.device, piece.dtype) if isinstance(scale, Tensor) else scale
 
 
-def checked_scale(scale: Size, parameters: list[Tensor]) -> Size:
+def checked_scale(group: Group) -> Size:
+    scale = group["scale"]
     if isinstance(scale, numbers.Real):
         return check_positive("scale", scale)
-    scale = torch.as_tensor(scale, dtype=None if isinstance(scale, Tensor) else torch.float64).detach()
+    try:
+        scale = torch.as_tensor(scale, dtype=None if isinstance(scale, Tensor) else torch.float64).detach()
+    except (TypeError, ValueError):
+        raise TypeError(f"scale must be a number or a tensor, got {scale!r}") from None
     wrong = ~((scale >= 0) & scale.isfinite())
     if wrong.any():
         raise ValueError(f"scale must be finite and not negative, got {scale[wrong][0]:g}")
-    for parameter in parameters:
+    if isinstance(group["constraint"], Simplex) and scale.ndim and (scale != scale[..., :1]).any():
+        raise ValueError("Simplex() moves a vector's entries together, so they need one and the same scale")
+    for parameter in group["params"]:
         try:
             scale.expand_as(parameter)
         except RuntimeError:

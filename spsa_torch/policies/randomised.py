@@ -9,11 +9,9 @@ from torch import Tensor
 from spsa_torch._jit import kernel
 from spsa_torch.interfaces.actions import Choices, Grid
 from spsa_torch.interfaces.randomness import probe_uniforms
-from spsa_torch.optim._constraints import Constraint, Simplex, Size
+from spsa_torch.optim._constraints import Constraint, Size
 from spsa_torch.policies.actor import Actor
 from spsa_torch.policies.tables import ProbabilityTable
-
-_SIMPLEX = Simplex()
 
 
 class Mixture(Constraint):

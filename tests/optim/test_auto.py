@@ -91,8 +91,41 @@ class TestWithoutGains:
     def test_from_the_optimum_it_strays_no_further_than_the_noise(self, size):
         assert huber(solve(huber, np.ones(size), noise=0.1)[0]) < 0.2
 
-    def test_pure_noise_leaves_it_near_its_start(self):
-        assert np.abs(solve(lambda x: 0.0, np.ones(4), noise=1.0)[0] - 1).max() < 3
+    def test_pure_noise_leaves_it_near_its_start_and_is_reported_once(self):
+        with pytest.warns(RuntimeWarning, match="nothing but noise.*`scale`") as caught:
+            assert np.abs(solve(lambda x: 0.0, np.ones(4), noise=1.0)[0] - 1).max() < 3
+        assert [warning.filename for warning in caught] == [__file__]
+
+    @pytest.mark.parametrize("seed", range(6))
+    def test_it_stays_at_a_bottom_where_both_probes_round_to_the_same_loss(self, seed):
+        x, errors = torch.zeros(1), []
+        optimizer = AutoSPSA([x], seed=seed)
+        for _ in range(600):
+            optimizer.step(lambda: (x - 1).square().sum())
+            errors.append(abs(x.item() - 1))
+        assert max(errors[200:]) < 1e-5
+
+    def test_float16_weights_on_a_flat_floor_keep_what_they_have_found(self):
+        inputs = torch.randn(100, 2)
+        labels = inputs[:, :1] > 0
+        inputs[:, :1] += 2.0 * labels - 1
+        model = torch.nn.Linear(2, 1).half()
+        optimizer = AutoSPSA(model, seed=0)
+
+        def error_rate():
+            return ((model(inputs.half()) > 0) != labels).float().mean()
+
+        for _ in range(600):
+            optimizer.step(error_rate)
+        assert error_rate() == 0
+
+    @pytest.mark.parametrize("constraint", [None, Box(-math.inf, math.inf)], ids=repr)
+    def test_a_loss_without_a_floor_stops_at_the_end_of_float16(self, constraint):
+        x = torch.full((2,), -6e4, dtype=torch.float16)
+        optimizer = AutoSPSA([x], constraint=constraint, seed=0)
+        for _ in range(100):
+            optimizer.step(lambda: x.float().sum())
+        assert x.tolist() == pytest.approx([-65504] * 2, rel=0.01)
 
     def test_after_long_on_a_plateau_it_descends_again(self):
         x, optimizer = solve(lambda x: max(huber(x) - 0.1, 0), np.zeros(3), 300)
@@ -127,10 +160,20 @@ class TestLossesThatAreNotFinite:
 
         assert solve(loss, np.zeros(3), 1000)[0] == pytest.approx(1e-4, rel=0.01)
 
-    def test_failures_at_random_do_not_shrink_the_probes(self):
-        rng, loss = np.random.default_rng(0), ellipsoid(6)
-        x, _ = solve(lambda x: math.nan if rng.random() < 0.05 else loss(x), np.zeros(6), noise=0.2)
-        assert loss(x) < 0.01
+    @pytest.mark.parametrize(("size", "gap"), [(1, 0.01), (6, 0.01), (300, 20)])
+    def test_failures_at_random_do_not_shrink_the_probes(self, size, gap):
+        rng, loss = np.random.default_rng(0), ellipsoid(size)
+        x, _ = solve(lambda x: math.nan if rng.random() < 0.05 else loss(x), np.zeros(size), noise=0.2)
+        assert loss(x) < gap
+
+    @pytest.mark.filterwarnings("ignore:a loss is too large")
+    @pytest.mark.parametrize("penalty", [math.inf, 1e10, 1e35, torch.finfo(torch.float32).max])
+    def test_a_huge_penalty_does_as_well_as_an_infinite_one(self, penalty):
+        x = torch.rand(30) + 0.5
+        optimizer = AutoSPSA([x], seed=0)
+        while optimizer.evaluations < 3000:
+            optimizer.step(lambda: (x - 0.1).square().mean() if (x > 0).all() else penalty)
+        assert (x - 0.1).abs().max() < 1e-3
 
     @pytest.mark.parametrize("probe", range(14))
     def test_whichever_probe_of_a_check_fails_the_parameters_stay(self, probe):
@@ -258,6 +301,7 @@ class TestInterface:
         [
             ({"maximize": True}, "same maximize"),
             ({"perturbation": 0.1}, "finds its own perturbation"),
+            ({"rms_weight": 0.1}, "finds its own step size"),
             ({"lr": -1.0}, "lr must be positive"),
             ({"scale": 0.0}, "scale must be positive"),
         ],

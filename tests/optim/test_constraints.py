@@ -22,6 +22,25 @@ def test_the_projection_on_the_simplex_is_its_nearest_point(point):
     assert ((torch.eye(len(point)) - nearest) @ (point - nearest)).max() < 1e-9
 
 
+@pytest.mark.parametrize("size", [1000, 20000])
+def test_a_long_float32_projection_is_a_valid_start(size):
+    points = torch.rand(50, size) / size
+    points[:, 0] = torch.linspace(0.3, 0.7, 50)
+    nearest = Simplex().project(points)
+    Simplex().check(nearest)
+    assert (nearest.double().sum(1) - 1).abs().max() < 1e-6
+
+
+def test_a_simplex_takes_a_scale_for_each_vector_but_not_for_each_entry(make):
+    point = torch.full((2, 4), 0.25)
+    optimizer = make([point], constraint=Simplex(), scale=torch.tensor([[0.0], [1.0]]))
+    for _ in range(8):
+        optimizer.step(lambda: point[:, 0].sum())
+    assert (point != 0.25).any(1).tolist() == [False, True]
+    with pytest.raises(ValueError, match="one and the same scale"):
+        make([point], constraint=Simplex(), scale=torch.tensor([0.0, 1, 1, 1]))
+
+
 def test_a_score_of_minus_infinity_gets_probability_zero():
     assert Simplex().project(torch.tensor([0.0, -math.inf, 0.0])).tolist() == [0.5, 0, 0.5]
 

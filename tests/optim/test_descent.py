@@ -29,6 +29,13 @@ def test_a_perturbation_that_rounding_swallows_is_reported(make_fixed):
 
 
 @pytest.mark.filterwarnings("error")
+def test_an_entry_that_its_bounds_pin_draws_no_warning():
+    x = torch.tensor([1e9, 1.0])
+    (probes,) = SPSA([x], lr=0.1, perturbation=0.01, constraint=Box([1e9, 0], [1e9, 5])).ask()
+    assert (probes != x).all(0).tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("error")
 def test_a_scale_that_fits_each_entry_draws_no_warning():
     x = torch.tensor([0.0, -1e9, 5.0])
     (probes,) = SPSA([x], lr=0.1, perturbation=0.01, scale=torch.tensor([1, 1e9, 0])).ask()
@@ -253,6 +260,7 @@ class TestGains:
         ({"directions_per_step": 0}, ValueError, "directions_per_step .* got 0"),
         ({"rms_weight": 2}, ValueError, r"rms_weight must lie in \(0, 1\]"),
         ({"scale": torch.ones(3)}, ValueError, r"scale of shape \(3,\)"),
+        ({"scale": "a"}, TypeError, "scale must be a number or a tensor, got 'a'"),
         ({"scale": [1, 1, -1, 1]}, ValueError, "scale must be .* got -1"),
         ({"perturbation": torch.ones(4)}, TypeError, "perturbation must be a number"),
         ({"lr": "0.1"}, TypeError, "lr must be a number"),
