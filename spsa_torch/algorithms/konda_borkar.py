@@ -77,6 +77,7 @@ class KondaBorkar(Algorithm):
         path = self.recurse(gains, self.options.units == "relative", self.generator)
         self.require_finite("the critic, or a simulated cost,", self.critic.weight)
         self.require_finite("the policy, or a simulated cost,", self.mean_square)
+        self.require_finite("the policy", self.law)
         self.moved = float((path[-Movement.WINDOW :] - self.law).square().sum(-1).max().sqrt())
         self.mean_law.add(self.law, self.updates // self.batch)
         self.mean_values.add(self.critic.values(), self.updates // self.batch)

@@ -31,6 +31,8 @@ from spsa_torch.policies.base import Policy
 _LEAST_UPDATES = 100
 # The most numbers in the probes of one `ask`. A larger cycle is measured in rounds.
 _MOST_ASKED = 2**21
+# The most numbers in all probes of an update, which then takes minutes.
+_MOST_PROBED = 2**34
 
 
 class Rehearsal(NamedTuple):
@@ -56,6 +58,11 @@ class Search(Algorithm):
         self.probes = options.simulations * (
             self.directions.cycle([actor.weight]) if options.hold_cycle else 1
         )
+        if self.probes * actor.weight.numel() > _MOST_PROBED:
+            raise InputError(
+                f"an update would try {self.probes} probes, each of {actor.weight.shape[1]} numbers in "
+                f"{problem.states} states: give fewer actions, or use dpafa2 on a Grid or aca2 on a Box"
+            )
         self.rounds = self._rounds()
         self.draws = options.block
         self.set_budget(self._plan(budget))
@@ -111,6 +118,7 @@ class Search(Algorithm):
             losses = self.evaluation.measure(self.actor, probes, self.updates, self.generator)
             self.require_finite("the critic, or a simulated cost,", losses)
             self.optimizer.tell(losses if self.rounds == 1 else losses / self.rounds, step=not remaining)
+        self.require_finite("the policy", self.actor.weight)
         if self.options.duel_period and (self.updates + 1) % self.options.duel_period == 0:
             self._duel(2 * (probes.amax(0) - probes.amin(0)))
         return probes, losses
@@ -140,6 +148,12 @@ class Search(Algorithm):
             "critic/cost": self.evaluation.critic.cost(self.values(), self.problem.start),
             "convergence/err_n": self.movement.distance(self.updates),
         }
+
+    @property
+    def rehearsal_size(self) -> int:
+        """How many numbers the probes of a rehearsal hold."""
+        weight = self.actor.weight
+        return self.options.simulations * self.directions.cycle([weight]) * weight.numel()
 
     def rehearse(self, weight: Tensor, update: int, seed: int) -> Rehearsal:
         """The estimator at `weight`, with the gains of `update` and a copy of the critic."""

@@ -20,6 +20,8 @@ Chain = tuple[Matrix, Tensor]
 
 _PATIENCE = 20  # iterations, which is more than policy iteration needs on most problems
 _DEEPEST = 100
+_ROUNDING = 1e-14
+_LARGEST_DISCOUNT = 1 - 1e-10  # whose values still hold the differences between states
 
 
 class Evaluation(NamedTuple):
@@ -145,7 +147,9 @@ class Twin:
             for ranking, size in self._rankings(chain, values):
                 least, greedy = self.bellman_operator(ranking)
                 gain = chain[1] + self.factor * (chain[0] @ ranking) - least
-                better = gain > tolerance * (least.abs() + size)
+                # Near a discount of 1 the values' common level dwarfs all gains, and adds only rounding errors.
+                terms = least.abs().clamp_max(ranking.max() - ranking.min()) + size
+                better = gain > tolerance * terms + _ROUNDING * least.abs()
                 if better.any():
                     break
             if not better.any() or iteration == max_iterations:
@@ -167,6 +171,7 @@ class Twin:
     def check(self) -> None:
         """Refuse a law that is none, and an average cost that has no single value."""
         self.check_law()
+        self.check_discount()
         if self.simulator.discount is not None:
             return
         classes = closed_classes(self.every_move())
@@ -178,6 +183,13 @@ class Twin:
         # Where some states cannot be reached again, it may pay to stay among them.
         if classes.min() < 0 and self._excess(self.chain(self.solution.actions)) is not None:
             raise InputError(f"the best policy has several recurrent classes, of unequal costs, {advice}")
+
+    def check_discount(self) -> None:
+        if (self.simulator.discount or 0) > _LARGEST_DISCOUNT:
+            raise InputError(
+                f"a discount of {self.simulator.discount} is too near to 1 for float64: "
+                f"lower it to {_LARGEST_DISCOUNT} or less, or use the average cost"
+            )
 
     def check_law(self) -> None:
         name, states = f"{type(self.simulator).__name__}.law", self.simulator.states

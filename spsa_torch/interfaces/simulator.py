@@ -119,6 +119,8 @@ def recheck(simulator: Simulator) -> None:
     simulator.actions = _checked_actions(simulator.actions, states)
     simulator.terminal = _checked_terminal(simulator.terminal, states, simulator.discount)
     simulator.start = _checked_start(simulator.start, states)
+    if simulator.feasible is not None and (simulator.feasible == 1).all():
+        simulator.feasible = None  # as filled in by `__init__`, perhaps for other actions
     simulator.feasible = _checked_feasible(simulator.feasible, simulator.actions, simulator.terminal)
 
 

@@ -103,8 +103,9 @@ class Descent(Differences):
                 continue
             size, values = self._size(piece), piece.live.abs()
             lost = (values + size == values) & (values < math.inf) & (size > 0)
-            if isinstance(piece.constraint, Box):
-                lost &= piece.constraint.low < piece.constraint.high
+            if isinstance(box := piece.constraint, Box) and lost.any():  # it may pin an entry, or probe wider
+                up, down = (box.perturb(piece.live, size, torch.full_like(values, sign)) for sign in (1, -1))
+                lost &= (up == down) & (box.low < box.high)
             if lost.any():
                 warn(
                     f"the perturbation is lost in rounding at a {piece.dtype} entry of {piece.live[lost][0]:g}, "

@@ -1,9 +1,9 @@
 """Options of the six SPSA actor-critics: three kinds of policy, with one simulation or two."""
 
 from abc import abstractmethod
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from spsa_torch.options.base import Count, Index, NonNegative, Options, Positive, Real, Schedule, Share
 
@@ -69,8 +69,22 @@ class Aca2Options(SearchOptions):
     def shares_critic(self) -> bool:
         return self.evaluation == "shared"
 
+    @field_validator("features", mode="wrap")
+    @classmethod
+    def _name_or_table(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(
+                "should be 'piecewise', 'polynomial', or a row of finite numbers for each state"
+            ) from None
+
     @model_validator(mode="after")
     def _features_are_used(self) -> Self:
+        if self.order != Aca2Options.model_fields["order"].default and self.features != "polynomial":
+            raise ValueError(
+                "order is for polynomial features: set critic to linear, and features to polynomial"
+            )
         if self.features != "piecewise" and self.critic != "linear":
             raise ValueError("features are for the linear critic: set critic to linear")
         if isinstance(self.features, list) and len({len(row) for row in self.features}) > 1:
@@ -118,6 +132,12 @@ class Rpafa2Options(Aca2Options):
     """Always null: the probes already try every action."""
     probes: Literal["mixture", "projected"] = "mixture"
     """Probe mixtures with stratified draws or, as published, projections with independent draws."""
+
+    @field_validator("duel_period", mode="before")
+    @classmethod
+    def _no_duels(cls, value: Any) -> None:
+        if value is not None:
+            raise ValueError("should be null, since only ACA and DPAFA hold duels")
 
     @model_validator(mode="after")
     def _mixture_is_a_law(self) -> Self:

@@ -84,24 +84,25 @@ class ConfigParser(Parser):
                 overrides[name] = _value(f"--{name}", given)
         parsed.overrides = overrides
         if parsed.help:
-            print(
-                self.format_help()
-                + _options_help(config.override(config.read(parsed.config or config.DEFAULT), overrides))
-            )
+            print(self.format_help() + _options_help(_config_data(parsed)))
             self.exit()
         return parsed
 
 
 def load_config(parsed: argparse.Namespace) -> config.Config:
     """The config that a `ConfigParser` was given, if the command may run it."""
-    data = config.override(config.read(parsed.config or config.DEFAULT), parsed.overrides)
-    if parsed.allow_import and config.leaves_method_open(data):
-        from spsa_torch.training.problems import with_default_algorithm  # torch takes seconds to import
-
-        data = with_default_algorithm(data)
-    settings = config.validate(data)
+    settings = config.validate(_config_data(parsed))
     settings.require_permission(parsed.allow_import)
     return settings
+
+
+def _config_data(parsed: argparse.Namespace) -> config.Data:
+    data = config.override(config.read(parsed.config or config.DEFAULT), parsed.overrides)
+    if not config.leaves_method_open(data) or (parsed.help and not parsed.allow_import):
+        return data
+    from spsa_torch.training.problems import with_default_algorithm  # torch takes seconds to import
+
+    return with_default_algorithm(data, parsed.allow_import)
 
 
 def main(command: Callable[[Sequence[str]], int]) -> NoReturn:

@@ -101,4 +101,4 @@ def _config(
     data = config.override(
         data, overrides | {key: value for key, value in given.items() if value is not None}
     )
-    return config.validate(problems.with_default_algorithm(data) if allow_import else data)
+    return config.validate(problems.with_default_algorithm(data, allow_import))

@@ -98,11 +98,11 @@ def default_algorithm(problem: Any) -> str:
     return next(iter(fitting_algorithms(problem)), "aca2")
 
 
-def with_default_algorithm(data: Data) -> Data:
+def with_default_algorithm(data: Data, allow_import: bool) -> Data:
     """A config's data with the method that `fit` would choose for the class that it names. Imports that class."""
     if not leaves_method_open(data):
         return data
-    problem = build(validate(data | {"algorithm": {}}), allow_import=True)
+    problem = build(validate(data | {"algorithm": {}}), allow_import)
     return override(data, {"algorithm.name": default_algorithm(problem)})
 
 
@@ -118,7 +118,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     """The section of a config that makes `problem` again, as far as plain data can."""
     kind, arguments = type(problem), constructor_arguments(problem)
     if name := shipped_name(problem):
-        return {"name": name} | next(iter(arguments.values())).model_dump(mode="json")
+        section = {"name": name} | next(iter(arguments.values())).model_dump(mode="json")
+        return section | ({"discount": problem.discount} if isinstance(problem, Simulator) else {})
     home = kind.__module__
     if home == "__main__" and (script := getattr(sys.modules["__main__"], "__file__", None)):
         home = str(Path(script).resolve())
@@ -132,14 +133,19 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 
 def fingerprint(problem: Problem) -> str:
-    """Of its tables and, for a user's class, of its plain arguments. Empty if its options alone fix it.
+    """Of its tables, actions and discount, and a user's class's plain arguments. Empty if its options alone fix it.
 
     The last bits of a computed table differ between machines and libraries, so they are left out.
     """
     name, digest = shipped_name(problem), hashlib.sha256()
     if name not in (None, "mdp"):
         return ""
-    for tensor in problem.buffers():
+    tables = list(problem.buffers())
+    if isinstance(problem, Simulator):
+        space = problem.actions
+        tables += [space.low, space.high] if isinstance(space, Box) else [space.values]
+        digest.update(repr(problem.discount).encode())
+    for tensor in tables:
         if tensor.layout == torch.strided:
             table = tensor.float() if tensor.is_floating_point() else tensor
             digest.update(table.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)

@@ -251,6 +251,10 @@ def test_a_cost_that_is_not_finite_stops_the_run_and_spares_the_policy(method):
         (Repair(), "aca2", {"critic": "linear", "features": [[1], [2]]}, r"shape \(8, K\)"),
         (Repair(), "aca2", {"critic": "linear", "features": "polynomial", "order": 9}, "at most 8"),
         (Repair(), "aca2", {"features": "polynomial"}, "set critic to linear"),
+        (Repair(), "aca2", {"order": 7}, "order is for polynomial features"),
+        (Repair(), "aca2", {"critic": "linear", "features": [[1, math.nan]] * 8}, "row of finite numbers"),
+        (Repair(Choices(3)), "rpafa2", {"duel_period": 5}, "null, since only ACA and DPAFA"),
+        (Repair(Choices(40_000)), "rpafa2", {}, "fewer actions, or use dpafa2"),
         (Repair(), "aca2", {"reference_state": 8}, "between 0 and 7"),
         (Repair(), "aca2", {"budget": 10}, "too small"),
         (Repair(Choices(3)), "rpafa2", {"perturbation": 2}, "at most 1"),
@@ -260,6 +264,27 @@ def test_a_cost_that_is_not_finite_stops_the_run_and_spares_the_policy(method):
 def test_a_method_refuses_what_it_cannot_take_and_names_what_fits(problem, method, options, message):
     with pytest.raises(InputError, match=message):
         prepare(problem, method, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("rpafa2", {}), ("rpafa1", {"probes": "projected"}), ("ac4", {})]
+)
+def test_a_policy_that_overflows_is_reported_as_diverged(method, options):
+    with pytest.raises(DivergedError, match="the policy"):
+        learn(flow(actions=5), method, 1e6, actor_gain=1e308, units="absolute", **options)
+
+
+def test_a_cross_check_too_large_for_memory_is_left_out_of_training_and_refused_alone(monkeypatch):
+    judge = prepare(Repair(Grid(torch.linspace(0, 1, 1024))), "rpafa2").judge
+    assert judge.running_check() is None
+    monkeypatch.setattr("spsa_torch._errors._memory", lambda: 2**30)
+    with pytest.raises(InputError, match=r"cross-check.*GiB"):
+        judge.cross_checks()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_grid_is_probed_however_small_the_perturbation():
+    assert learn(Repair(Grid([0.5, 0.75, 1])), "dpafa2", 2e4, perturbation=1e-30).updates > 0
 
 
 def test_a_state_whose_box_is_a_point_keeps_its_action():

@@ -6,6 +6,7 @@ import torch
 
 from spsa_torch import Box, Choices, Grid, InputError, Simulator
 from spsa_torch.exact import evaluate_policy, policy_iteration, value_iteration
+from spsa_torch.training.problems import shipped_problem
 from tests.problems import Repair
 
 
@@ -109,3 +110,14 @@ def test_a_policy_that_is_none_is_refused(policy, message):
 def test_a_law_that_is_none_is_refused(problem, message):
     with pytest.raises(InputError, match=message):
         policy_iteration(problem)
+
+
+@pytest.mark.parametrize("rest", [1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize(
+    "make", [Repair, lambda discount: shipped_problem("flow_control", {"discount": discount})]
+)
+def test_near_a_discount_of_one_the_cost_a_step_is_the_average_cost(make, rest):
+    average = policy_iteration(make(discount=None)).cost
+    assert rest * policy_iteration(make(discount=1 - rest)).cost == pytest.approx(average, rel=1e-4)
+    with pytest.raises(InputError, match="too near to 1"):
+        policy_iteration(make(discount=1 - 1e-13))

@@ -158,3 +158,27 @@ def test_a_pair_without_edges_is_not_simulated(tmp_path, state, action):
     mdp = load_mdp(saved(tmp_path, PUTERMAN), layout="states-first")
     with pytest.raises(InputError, match="not feasible"):
         mdp(torch.tensor([state]), torch.tensor([action]), torch.Generator())
+
+
+TWO_STATES = HEADER + "0,stay,0,1,1\n0,go,1,1,5\n1,stay,1,1,2\n"
+
+
+def test_a_state_that_is_marked_terminal_later_costs_nothing(tmp_path):
+    mdp = load_mdp(written(tmp_path, TWO_STATES), discount=0.9)
+    mdp.terminal = torch.tensor([False, True])
+    assert exact.policy_iteration(mdp).values.tolist() == pytest.approx([5, 0])
+    assert fit(mdp, budget=2e4).cost == pytest.approx(2.5)
+
+
+def test_an_action_without_rows_cannot_be_made_feasible(tmp_path):
+    mdp = load_mdp(written(tmp_path, TWO_STATES), discount=0.9)
+    mdp.feasible = None
+    with pytest.raises(InputError, match="feasible in state 1, but has no transitions"):
+        exact.policy_iteration(mdp)
+
+
+def test_a_discount_that_is_set_later_goes_into_the_config(tmp_path):
+    mdp = load_mdp(written(tmp_path, TWO_STATES), discount=0.5)
+    mdp.discount = 0.99
+    fit(mdp, budget=2e4, out=tmp_path / "run")
+    assert fit(tmp_path / "run" / "config.yaml").optimum == pytest.approx((100 + 200) / 2)

@@ -148,10 +148,17 @@ def finite_repair():
     return Repair(Grid([0.0, 0.5, 1.0]))
 
 
-def test_a_config_that_names_no_method_gets_the_one_that_fit_chooses(tmp_path):
+def test_a_config_that_names_no_method_gets_the_one_that_fit_chooses(tmp_path, capsys):
     path = tmp_path / "mine.yaml"
     path.write_text(f"problem: '{__name__}:finite_repair'\nalgorithm: {{probes: mixture}}\nbudget: 2e4\n")
     expected = fit(finite_repair(), budget=2e4).policy
+    with pytest.raises(InputError, match="--allow-import"):
+        fit(path)
+    assert train(path, "--out", tmp_path / "run") == 2
+    assert "--allow-import" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        train(path, "--allow-import", "--help")
+    assert "for rpafa2" in capsys.readouterr().out
     assert train(path, "--allow-import", "--out", tmp_path / "run") == 0
     assert read_json(tmp_path / "run")["policy"] == fit(path, allow_import=True).policy == expected
     assert "name: rpafa2" in (tmp_path / "run" / "config.yaml").read_text()
@@ -200,6 +207,23 @@ def test_a_run_resumes_only_with_the_same_arguments(tmp_path):
         fit(Repair(Box(0, 1), unit=3.0), out=tmp_path, resume=True)
     with pytest.raises(InputError, match="no config can hold"):
         fit(out=tmp_path, resume=True, allow_import=True)
+
+
+@pytest.mark.parametrize(("name", "value"), [("discount", 0.99), ("actions", Box(0, 0.3))])
+def test_a_run_of_a_changed_simulator_does_not_resume_with_the_unchanged_one(tmp_path, name, value):
+    problem = Repair()
+    setattr(problem, name, value)
+    first = fit(problem, budget=1e4, out=tmp_path)
+    with pytest.raises(InputError, match="has changed"):
+        fit(out=tmp_path, resume=True, allow_import=True)
+    assert fit(problem, budget=2e4, out=tmp_path, resume=True).updates > first.updates
+
+
+@pytest.mark.parametrize("actions", [Box(0, 1), Grid([0, 0.25, 0.5, 1])], ids=["box", "grid"])
+def test_finite_actions_can_be_replaced_after_init(actions):
+    late = finite_repair()
+    late.actions = actions
+    assert fit(late, budget=2e4).policy == fit(Repair(actions), budget=2e4).policy
 
 
 class Tenths(Repair):

@@ -137,4 +137,5 @@ class _FlowTwin(Twin):
         }
 
     def check(self) -> None:
-        """The options have been checked, and the law follows from them."""
+        """The law follows from the options, which have been checked."""
+        self.check_discount()

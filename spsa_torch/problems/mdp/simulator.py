@@ -114,6 +114,7 @@ class _TableTwin(Twin):
             feasible = self.simulator.feasible
             stray = (probabilities * ~feasible).sum(1, keepdim=True)
             probabilities = probabilities.scatter_add(1, feasible.byte().argmax(1, keepdim=True), stray)
+        probabilities = probabilities * self.live[:, None]
         weights = probabilities.flatten()
         pairs = ((weights != 0) | probabilities.requires_grad).nonzero()[:, 0]
         used, counts = self.by_pair[pairs.numpy()], self.counts[pairs]
@@ -124,7 +125,7 @@ class _TableTwin(Twin):
 
     def action_values(self, values: Tensor) -> Tensor:
         ahead = torch.from_numpy(self.by_pair @ values.numpy()).view_as(self.mean_costs)
-        return self.mean_costs + self.factor * ahead
+        return (self.mean_costs + self.factor * ahead) * self.live[:, None]
 
     def every_move(self) -> scipy.sparse.csr_array:
         (states, actions), table = self.mean_costs.shape, self.by_pair
@@ -134,7 +135,12 @@ class _TableTwin(Twin):
         return graph
 
     def check_law(self) -> None:
-        """The reader has checked it."""
+        """The reader has checked the edges, but the masks may have been set since."""
+        mdp = self.simulator
+        empty = mdp.feasible & ~mdp.terminal[:, None] & (self.counts == 0).view_as(mdp.feasible)
+        if empty.any():
+            state, action = empty.nonzero()[0].tolist()
+            raise InputError(f"action {action} is marked feasible in state {state}, but has no transitions")
 
 
 @kernel

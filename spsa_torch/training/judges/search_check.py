@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spsa_torch._errors import InputError
+from spsa_torch._errors import InputError, require_memory
 from spsa_torch.algorithms.evaluation import SharedCritic
 from spsa_torch.algorithms.search import Rehearsal, Search
 from spsa_torch.exact.chains import stationary_law
@@ -22,10 +22,12 @@ from spsa_torch.optim._verdict import CrossCheck, compare
 
 _MOST_TRANSITIONS = 1e9
 _MOST_DENSE_STATES = 2500
+_LARGEST_RUNNING_REHEARSAL = 2**23
 
 
 def thorough_checks(search: Search, twin: Twin, seed: int) -> list[CrossCheck]:
     """With the gains of the middle of the run, and the exact values in the critic."""
+    require_memory(80.0 * search.rehearsal_size, "a cross-check with so many states and actions")
     weight, update = search.actor.check_weight(), search.planned_updates // 2
     rehearsal = search.rehearse(weight, update, seed)
     if not _affordable(rehearsal):
@@ -44,6 +46,8 @@ def thorough_checks(search: Search, twin: Twin, seed: int) -> list[CrossCheck]:
 
 
 def running_check(search: Search, twin: Twin, seed: int) -> CrossCheck | None:
+    if search.rehearsal_size > _LARGEST_RUNNING_REHEARSAL:
+        return None
     weight = search.actor.weight.detach()
     rehearsal = search.rehearse(weight, search.updates, seed)
     return (
