@@ -7,6 +7,7 @@ import itertools
 import math
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -45,6 +46,7 @@ def repeated(step, count):
 
 def ours(name, parameters):
     step = partial(OURS[name](parameters, seed=0).step, free_closure())
+    warnings.filterwarnings("ignore", "probes of every size")  # the closure is pure noise on purpose
     repeated(step, SETTLING if name == "AutoSPSA" else 1)()
     return step
 
