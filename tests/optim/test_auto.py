@@ -124,7 +124,7 @@ class TestWithoutGains:
         x = torch.full((2,), -6e4, dtype=torch.float16)
         optimizer = AutoSPSA([x], constraint=constraint, seed=0)
         for _ in range(100):
-            optimizer.step(lambda: x.float().sum())
+            assert optimizer.step(lambda: x.float().sum()).isfinite()
         assert x.tolist() == pytest.approx([-65504] * 2, rel=0.01)
 
     def test_after_long_on_a_plateau_it_descends_again(self):
