@@ -21,7 +21,7 @@ except ModuleNotFoundError as error:
 from spsa_torch import config
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.tabular import Simulator, check_next_states
+from spsa_torch.interfaces.tabular import Simulator, check_next_states, checked_durations, horizon_of
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.optim import Box, Integers
@@ -86,10 +86,11 @@ class _Env(gymnasium.Env[Any, Any], ABC):
 
 
 class SimulatorEnv(_Env):
-    """A `Simulator` as an environment. An observation is the state's number.
+    """A `Simulator` as an environment. An observation is the state's number or, with a horizon, (state, period).
 
     A finite action is given by its number, and ``info["action_mask"]`` marks the feasible ones. An action that
-    the state does not allow is replaced by the nearest that it does. Episodes end only at terminal states.
+    the state does not allow is replaced by the nearest that it does. Episodes end at terminal states and at
+    the horizon. If `forward` gives durations, ``info["duration"]`` is the step's.
 
     >>> from spsa_torch import FunctionSimulator
     >>> env = SimulatorEnv(FunctionSimulator(lambda state, action, rng: (action, 2.0), states=3, actions=Choices(3)))
@@ -101,7 +102,12 @@ class SimulatorEnv(_Env):
     def __init__(self, simulator: Simulator) -> None:
         require_initialised(simulator)
         self.simulator, space = simulator, simulator.actions
-        self.observation_space = spaces.Discrete(simulator.states)
+        self._horizon = horizon_of(simulator)
+        self.observation_space = (
+            spaces.MultiDiscrete([simulator.states, self._horizon + 1])
+            if self._horizon
+            else spaces.Discrete(simulator.states)
+        )
         if isinstance(space, Box):
             self.action_space = spaces.Box(
                 space.low.amin(0).numpy(), space.high.amax(0).numpy(), dtype=np.float64
@@ -110,6 +116,7 @@ class SimulatorEnv(_Env):
             self.action_space = spaces.Discrete(len(space))
 
     def _first(self, generator: torch.Generator) -> Tensor:
+        self._period, self._duration = 0, torch.empty(0)
         law = self.simulator.start * ~self.simulator.terminal
         if not law.any():
             raise InputError("every start is terminal, so no episode has a step")
@@ -123,15 +130,19 @@ class SimulatorEnv(_Env):
             assert simulator.feasible is not None
             allowed = simulator.feasible[state[0]].nonzero()[:, 0]
             action = space.values[allowed[(allowed - action).abs().argmin(0, keepdim=True)]]
-        next_state, cost = simulator(state.clone(), action, generator)
+        next_state, cost, *duration = simulator(state.clone(), action, generator)
         check_next_states(simulator, state, next_state)
-        return next_state.long(), cost, bool(simulator.terminal[next_state.long()])
+        self._period += 1
+        if duration:
+            self._duration = checked_durations(simulator, duration[0])
+        ended = self._period == self._horizon or bool(simulator.terminal[next_state.long()])
+        return next_state.long(), cost, ended
 
-    def _observe(self, state: Tensor) -> tuple[int, Info]:
-        feasible = self.simulator.feasible
-        return int(state), {} if feasible is None else {
-            "action_mask": feasible[int(state)].numpy().astype(np.int8)
-        }
+    def _observe(self, state: Tensor) -> tuple[Any, Info]:
+        info: Info = {"duration": float(self._duration)} if self._duration.numel() else {}
+        if (feasible := self.simulator.feasible) is not None:
+            info["action_mask"] = feasible[int(state)].numpy().astype(np.int8)
+        return np.array([int(state), self._period]) if self._horizon else int(state), info
 
 
 class VectorSimulatorEnv(_Env):

@@ -7,7 +7,7 @@ from gymnasium.utils.env_checker import check_env
 from spsa_torch import Choices, InputError, exact, load_mdp
 from spsa_torch.envs import SimulatorEnv, VectorSimulatorEnv
 from tests.closed_forms import Corridor, Regulator
-from tests.tabular import Repair
+from tests.tabular import AgeReplacement, Repair, Season
 
 
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized", "ignore:.*observation space m.*infinity")
@@ -108,3 +108,19 @@ def test_a_vector_choice_that_is_not_allowed_becomes_the_nearest_that_is():
         observation, reward, terminated, _, info = env.step(2)
         assert reward == -1 - even
     assert observation[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*symmetric and normalized", "ignore:.*not having a spec")
+def test_a_table_s_horizon_is_observed_and_ends_the_episode():
+    env = SimulatorEnv(Season(seats=5, horizon=3))
+    check_env(env)
+    assert env.reset(seed=0)[0].tolist() == [5, 0]
+    steps = [env.step([1.0]) for _ in range(3)]
+    assert [(step[0][1], step[2]) for step in steps] == [(1, False), (2, False), (3, True)]
+
+
+def test_a_table_s_durations_are_in_the_info():
+    env = SimulatorEnv(AgeReplacement())
+    assert env.reset(seed=0)[1] == {}
+    steps = [env.step([0.8]) for _ in range(20)]
+    assert {(step[1], step[4]["duration"] == 0.8) for step in steps} == {(-1, True), (-5, False)}
