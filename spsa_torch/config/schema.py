@@ -185,6 +185,8 @@ def validate(data: Data) -> Config:
     )
     if top.format == 1:
         algorithm = dict(family.algorithms[algorithm_name].in_format_1) | algorithm
+        if not is_own(problem_name):
+            problem = dict(family.problems[problem_name].in_format_1) | problem
     return Config(
         _anchored(problem_name, Path()),
         problem

@@ -59,6 +59,8 @@ def load_mdp(
     options: Mapping[str, Any] | None = None,
     layout: Layout | None = None,
     maximize: bool | None = None,
+    done: str | bool = True,
+    duration: str | None = None,
 ) -> Simulator:
     """A finite MDP from a ``.csv``, ``.xlsx`` or ``.npz`` file, from ``gym:ID`` or from arrays.
 
@@ -72,6 +74,9 @@ def load_mdp(
         options: For ``gym:``, the environment's own, such as ``{"is_slippery": False}``.
         layout: ``"actions-first"`` or ``"states-first"``, for a P with as many actions as states.
         maximize: Whether the numbers are rewards or costs. By default their column's or array's name tells.
+        done: The file's column or array that marks the edges which end an episode. By default one named
+            ``terminated`` or ``done`` does, under a discount or a horizon. False reads none.
+        duration: The file's column or array of the edges' durations. The cost is then per unit of time.
 
     Example:
         >>> rows = "state,action,next_state,probability,cost\\nup,run,down,1,0\\ndown,fix,up,1,4\\n"
@@ -85,6 +90,8 @@ def load_mdp(
         "layout": layout,
         "maximize": maximize,
         "options": options or {},
+        "done": done,
+        "duration": duration,
     }
     if rewards is None and costs is None:
         if hasattr(source, "shape") or isinstance(source, list | tuple):
@@ -94,6 +101,8 @@ def load_mdp(
         return shipped_problem("mdp", given | {"source": source})
     if isinstance(source, str | Path) or (rewards is not None and costs is not None):
         raise InputError("give either rewards or costs, and only with an array of transition probabilities")
+    if isinstance(done, str) or duration is not None:
+        raise InputError("done and duration name columns of a file, and arrays in memory have none")
     settings = validate({"problem": given | {"name": "mdp", "source": "P"}}).problem
     assert isinstance(settings, MdpOptions)
     return ArrayMdp(source, costs if rewards is None else rewards, costs is None, settings)

@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 from spsa_torch._errors import DivergedError, InputError, RankError
+from spsa_torch.runtime.launch import restart_count
 from spsa_torch.runtime.signals import StopRequest, deferred_signals
 
 T = TypeVar("T")
@@ -151,7 +152,7 @@ def together(job: Callable[[StopRequest, Cluster], T], local: dict[str, Any]) ->
         try:
             store, rank, size = next(dist.rendezvous("env://", timeout=_START))
             # The store outlives a restart, and still holds the addresses of the ranks that have died.
-            store = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+            store = dist.PrefixStore(f"attempt-{restart_count()}", store)
             dist.init_process_group("gloo", timeout=_START, store=store, rank=rank, world_size=size)
         except ValueError as error:
             raise InputError(f"cannot join the other ranks: {error}") from None

@@ -19,6 +19,8 @@ class ShippedProblem:
     """The method to use when a config names none, if not the family's first."""
     scorer: str = ""
     """A `Scorer` that knows more about this problem than the family's does."""
+    in_format_1: Mapping[str, Any] = field(default_factory=dict)
+    """As for a `Method`."""
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,9 @@ FAMILY = Family(
     scorer="spsa_torch.scoring.tabular.scorer:TabularScorer",
     problems={
         "flow_control": ShippedProblem(FlowControlOptions, f"{_PROBLEMS}.flow_control.simulator:FlowControl"),
-        "mdp": ShippedProblem(MdpOptions, f"{_PROBLEMS}.mdp.simulator:FiniteMdp", "rpafa2"),
+        "mdp": ShippedProblem(
+            MdpOptions, f"{_PROBLEMS}.mdp.simulator:FiniteMdp", "rpafa2", in_format_1={"done": False}
+        ),
     },
     algorithms={
         "aca2": _actor_critic(actor_critic.Aca2Options, _BOX),

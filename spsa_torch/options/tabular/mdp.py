@@ -3,7 +3,7 @@
 import os
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, StrictBool, model_validator
 
 from spsa_torch.options.base import Count, Options, Share
 
@@ -37,9 +37,15 @@ class MdpOptions(Options):
     """The axes of P in an .npz: actions-first is (A, S, S), states-first (S, A, S); null goes by the shape."""
     maximize: bool | None = None
     """Whether the numbers are rewards or costs; null goes by the name of their column or array."""
+    done: StrictBool | str = True
+    """The column or array that marks the edges which end an episode; true seeks terminated or done, false none."""
+    duration: str | None = None
+    """The column or array of the edges' durations, which make the cost one per unit of time; null for none."""
 
     @model_validator(mode="after")
     def _options_are_used(self) -> Self:
         if self.options and not self.source.startswith(GYM):
             raise ValueError("options are for a source gym:ID, and a file has none")
+        if self.source.startswith(GYM) and (isinstance(self.done, str) or self.duration is not None):
+            raise ValueError("done and duration name columns of a file, and gym:ID has none")
         return self

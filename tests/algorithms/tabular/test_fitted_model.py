@@ -68,7 +68,7 @@ def test_a_file_s_durations_count_in_the_average_and_in_the_discount(tmp_path, d
     (path := tmp_path / "trips.csv").write_text(
         "state,action,next_state,probability,cost,duration\nhome,short,home,1,2,1\nhome,long,home,1,5,4\n"
     )
-    trips, cost = load_mdp(path, discount=discount), min(cost, 2 / (1 - (discount or 0)))
+    trips, cost = load_mdp(path, discount=discount, duration="duration"), min(cost, 2 / (1 - (discount or 0)))
     assert exact.policy_iteration(trips).cost == pytest.approx(cost)
     assert exact.value_iteration(trips).cost == pytest.approx(cost)
     assert learn(trips, "fitted-model", 100).cost == pytest.approx(cost)

@@ -11,8 +11,9 @@ from typing import TextIO
 import numpy as np
 
 from spsa_torch._errors import InputError
-from spsa_torch.problems.tabular.mdp import numerals, sheet
-from spsa_torch.problems.tabular.mdp.edges import EdgeList, Label, listed, quoted, require_room
+from spsa_torch.options.tabular.mdp import MdpOptions
+from spsa_torch.problems.tabular.mdp import numerals, optional, sheet
+from spsa_torch.problems.tabular.mdp.edges import EdgeList, Label, quoted, require_room
 
 LARGEST_LABEL = 10**9 - 1
 _SPELLINGS = {
@@ -22,8 +23,6 @@ _SPELLINGS = {
     "probability": ("probability", "prob"),
     "reward": ("reward", "rewards"),
     "cost": ("cost", "costs"),
-    "done": ("done", "terminated", "terminal", "isdone", "isterminal"),
-    "duration": ("duration", "sojourntime", "holdingtime"),
 }
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
 _NEEDED = "state, action, next_state, probability, and reward or cost"
@@ -35,9 +34,9 @@ _FAILED_FORMULAS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#
 _EXPONENT = re.compile(r"[+-]?[0-9]([.,][0-9]+)?[eE][+-]?[0-9]{2,3}")  # as numpy.savetxt writes an integer
 
 
-def read_csv(path: Path) -> EdgeList:
+def read_csv(path: Path, options: MdpOptions) -> EdgeList:
     with sheet.open_text(path) as file:
-        return read_text(file)
+        return read_text(file, options)
 
 
 def has_header(file: TextIO) -> bool:
@@ -46,21 +45,23 @@ def has_header(file: TextIO) -> bool:
     return header is not None and header.places.keys() >= {"state", "next_state"}
 
 
-def read_text(file: TextIO) -> EdgeList:
+def read_text(file: TextIO, options: MdpOptions) -> EdgeList:
     header = _complete(sheet.find_header(file, _NAMES))
-    table = _Table(header)
+    spare = {
+        place: _tidied(cell)
+        for place, cell in enumerate(header.cells)
+        if place not in header.places.values() and _tidied(cell)
+    }
+    places = {name: place for place, name in spare.items()}
+    found = optional.find(list(spare.values()), options, "column")
+    table = _Table(header, {use: places[name] for use, name in found.items()}, isinstance(options.done, str))
     table.read(sheet.rows(file, header))
     edges = table.edges()
     _refuse_slips(edges)
-    # A row that ends the episode leads to one added state, whatever state it names.
-    edges.next_state[np.frombuffer(table.ends, np.intc)] = len(edges.state_labels)
-    used = set(header.places.values())
-    ignored = [cell.strip() for place, cell in enumerate(header.cells) if place not in used and _tidied(cell)]
-    return (
-        dataclasses.replace(edges, notes=(f"These columns were ignored: {listed(ignored)}.",))
-        if ignored
-        else edges
-    )
+    if "done" in table.optional:
+        edges = optional.with_ends(edges, np.frombuffer(table.ends, bool), options)
+    ignored = [name for place, name in spare.items() if place not in table.optional.values()]
+    return dataclasses.replace(edges, notes=optional.ignored_note(ignored, options, "column"))
 
 
 def _complete(header: sheet.Header | None) -> sheet.Header:
@@ -126,8 +127,8 @@ def _value(label: str, integer: re.Pattern[str]) -> float:
 class _Table:
     """Collects the rows in compact arrays."""
 
-    def __init__(self, header: sheet.Header) -> None:
-        self.header = header
+    def __init__(self, header: sheet.Header, optional: dict[str, int], done_is_named: bool) -> None:
+        self.header, self.optional, self.done_is_named = header, optional, done_is_named
         self.payoff = "reward" if "reward" in header.places else "cost"
         self.names = ["state", "action", "next_state", "probability", self.payoff]
         self.places = [header.places[name] for name in self.names]
@@ -137,14 +138,14 @@ class _Table:
             array("i"),
             array("d"),
         )  # (row, state, action, next), (probability, payoff)
-        self.ends, self.durations = array("i"), array("d")
+        self.ends, self.durations = array("b"), array("d")
         self.marks: set[str] = set()
         """The decimal marks of the numbers that leave no doubt."""
         self.doubts: dict[tuple[str, str], array] = {}
         """By column and mark, the edges whose number is written like 1.234 or 1,234."""
         after = self.places[4] + 1
         self.may_spill = (
-            header.delimiter == "," and after < self.width and after not in header.places.values()
+            header.delimiter == "," and after < self.width and after not in (*self.places, *optional.values())
         )
         """Whether a comma in a payoff would push its last digits into a column that is ignored."""
         self.spill: tuple[int, str] | None = None
@@ -163,7 +164,7 @@ class _Table:
                 if not self._is_filler(cells):
                     raise InputError(f"row {row}: {self._fault(cells)}") from None
                 continue
-            if len(self.header.places) > len(self.places):
+            if self.optional:
                 self._read_optional(row, cells)
             if self.may_spill:
                 self._watch_for_spill(row, cells[payoff : payoff + 2])
@@ -190,17 +191,19 @@ class _Table:
         )
 
     def _read_optional(self, row: int, cells: list[str]) -> None:
-        optional = {name: "".join(cells[place : place + 1]) for name, place in self.header.places.items()}
-        if (ended := _FLAGS.get(_tidied(optional.get("done", "")).casefold())) is None:
-            column = quoted(self.header.cells[self.header.places["done"]])
+        given = {use: "".join(cells[place : place + 1]) for use, place in self.optional.items()}
+        if (ended := _FLAGS.get(_tidied(given.get("done", "")).casefold())) is not None:
+            self.ends.append(ended)
+        elif self.done_is_named:
+            column = quoted(self.header.cells[self.optional["done"]])
             raise InputError(
-                f"row {row}: the column {column} must hold true or false, not {quoted(optional['done'])}"
+                f"row {row}: the column {column} must hold true or false, not {quoted(given['done'])}"
             )
-        if ended:
-            self.ends.append(len(self.reals) // 2)
-        if "duration" in optional:
+        else:  # the column is something else by that name
+            del self.optional["done"]
+        if "duration" in given:
             try:
-                self.durations.append(self._number(optional["duration"], "duration"))
+                self.durations.append(self._number(given["duration"], "duration"))
             except InputError as error:
                 raise InputError(f"row {row}: the duration {error}") from None
 

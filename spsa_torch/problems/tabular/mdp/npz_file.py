@@ -12,15 +12,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from tokenize import TokenError
+from typing import NamedTuple
 
 import numpy as np
 
 from spsa_torch._errors import InputError
-from spsa_torch.options.tabular.mdp import Layout
+from spsa_torch.options.tabular.mdp import Layout, MdpOptions
+from spsa_torch.problems.tabular.mdp import optional
 from spsa_torch.problems.tabular.mdp.edges import (
     MOST_PAIRS,
     EdgeList,
-    listed,
     quoted,
     require_room,
     require_table,
@@ -86,17 +87,26 @@ class _Array:
         return entries
 
 
-def read_npz(path: Path, layout: Layout | None) -> EdgeList:
+class _Table(NamedTuple):
+    columns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+    """Each edge's state, action, next state and probability."""
+    numbers: list[np.ndarray]
+    """Each edge's payoff and, if there is one, its duration."""
+    states: int
+    actions: int
+
+
+def read_npz(path: Path, options: MdpOptions) -> EdgeList:
     try:
         with zipfile.ZipFile(path) as archive:
-            return _edges(archive, layout)
+            return _edges(archive, options)
     except InputError:
         raise
     except _DAMAGE:
         raise InputError("it is damaged, or was not written by numpy.savez") from None
 
 
-def _edges(archive: zipfile.ZipFile, layout: Layout | None) -> EdgeList:
+def _edges(archive: zipfile.ZipFile, options: MdpOptions) -> EdgeList:
     members = {member.lower().removesuffix(".npy"): member for member in archive.namelist()}
     payoffs = [name for name in _PAYOFFS if name in members]
     if len(payoffs) > 1:
@@ -106,24 +116,46 @@ def _edges(archive: zipfile.ZipFile, layout: Layout | None) -> EdgeList:
             f"it must hold P, and R (rewards) or C (costs), as numpy.savez(path, P=P, R=R) writes them; "
             f"it holds {quoted([member.removesuffix('.npy') for member in members.values()])}"
         )
-    payoff, rewards = _open(archive, members[payoffs[0]]), payoffs[0].startswith("r")
     used = [payoffs[0], *(["p"] if "p" in members else _COLUMNS)]
-    duration = _open(archive, members["duration"]) if "duration" in members else None
-    if "p" in members:
-        edges = _from_matrices(_open(archive, members["p"]), payoff, duration, rewards, layout)
-    else:
-        ends = [name for name in ("done", "terminated") if name in members][:1]
-        used += ends
-        columns = [*(_open(archive, members[name]) for name in _COLUMNS), payoff]
-        edges = _from_columns(columns, duration, _open(archive, members[ends[0]]) if ends else None, rewards)
-    ignored = [
-        member.removesuffix(".npy") for name, member in members.items() if name not in (*used, "duration")
-    ]
-    return (
-        dataclasses.replace(edges, notes=(f"These arrays were ignored: {listed(ignored)}.",))
-        if ignored
-        else edges
+    payoff, *needed = (_open(archive, members[name]) for name in used)
+    spare = {member.removesuffix(".npy"): member for name, member in members.items() if name not in used}
+    found = optional.find(list(spare), options, "array")
+    numbers = [payoff, *([_open(archive, spare[found["duration"]])] if "duration" in found else [])]
+    table = (
+        _from_matrices(needed[0], numbers, options.layout)
+        if "p" in members
+        else _from_columns(needed, numbers)
     )
+    values, *durations = table.numbers
+    edges = EdgeList(
+        *table.columns,
+        payoff=values,
+        rewards=payoffs[0].startswith("r"),
+        state_labels=range(table.states),
+        action_labels=range(table.actions),
+        duration=durations[0] if durations else None,
+    )
+    if "done" in found:
+        try:
+            edges = optional.with_ends(
+                edges, _marks(_open(archive, spare[found["done"]]), needed[0]), options
+            )
+        except InputError:
+            if isinstance(options.done, str):
+                raise
+            del found["done"]  # the array is something else by that name
+    ignored = [name for name in spare if name not in found.values()]
+    return dataclasses.replace(edges, notes=optional.ignored_note(ignored, options, "array"))
+
+
+def _marks(array: _Array, column: _Array) -> np.ndarray:
+    if (
+        array.shape != column.shape
+        or len(array.shape) != 1
+        or not np.isin(marks := array.whole(), (0, 1)).all()
+    ):
+        raise InputError(f"{array.name} must be a column of an edge list, with true or false for each edge")
+    return marks == 1
 
 
 def _open(archive: zipfile.ZipFile, member: str) -> _Array:
@@ -155,13 +187,11 @@ def _open(archive: zipfile.ZipFile, member: str) -> _Array:
     return array
 
 
-def _from_matrices(
-    matrices: _Array, payoffs: _Array, durations: _Array | None, rewards: bool, layout: Layout | None
-) -> EdgeList:
+def _from_matrices(matrices: _Array, numbers: list[_Array], layout: Layout | None) -> _Table:
     actions_first = layout_of(matrices.shape, layout) == "actions-first"
     states, actions = matrices.shape[2], matrices.shape[0 if actions_first else 1]
     require_table(states, actions)
-    for array in filter(None, (payoffs, durations)):
+    for array in numbers:
         if array.shape not in ((states, actions), (states,), matrices.shape):
             raise InputError(
                 f"with {states} states and {actions} actions, {array.name} must have shape {(states, actions)}, "
@@ -181,18 +211,7 @@ def _from_matrices(
             array.at(index) if len(array.shape) == 3 else array.whole()[(state, action)[: len(array.shape)]]
         )
 
-    payoff, duration = by_edge(payoffs), None if durations is None else by_edge(durations)
-    return EdgeList(
-        state,
-        action,
-        index[2],
-        probability,
-        payoff,
-        rewards,
-        range(states),
-        range(actions),
-        duration=duration,
-    )
+    return _Table((state, action, index[2], probability), list(map(by_edge, numbers)), states, actions)
 
 
 def layout_of(shape: tuple[int, ...], given: Layout | None) -> Layout:
@@ -215,10 +234,8 @@ def layout_of(shape: tuple[int, ...], given: Layout | None) -> Layout:
     return given or fitting[0]
 
 
-def _from_columns(
-    columns: list[_Array], durations: _Array | None, ends: _Array | None, rewards: bool
-) -> EdgeList:
-    present = [*columns, *filter(None, (durations, ends))]
+def _from_columns(columns: list[_Array], numbers: list[_Array]) -> _Table:
+    present = columns + numbers
     if len({column.shape for column in present}) > 1 or len(columns[0].shape) != 1:
         shapes = ", ".join(f"{column.name} is {column.shape}" for column in present)
         raise InputError(f"the columns of an edge list must be vectors of one length, but {shapes}")
@@ -227,21 +244,8 @@ def _from_columns(
     states, actions = int(max(state.max(), next_state.max())) + 1, int(action.max()) + 1
     if states > 2 * len(state):
         raise InputError(f"state {states - 1} is past the end: number the states from 0, with no gaps")
-    probability, payoff = (column.whole() for column in columns[3:])
-    if ends is not None:
-        next_state[ends.whole() != 0] = states
-    duration = None if durations is None else durations.whole()
-    return EdgeList(
-        state,
-        action,
-        next_state,
-        probability,
-        payoff,
-        rewards,
-        range(states),
-        range(actions),
-        duration=duration,
-    )
+    edges = state, action, next_state, columns[3].whole()
+    return _Table(edges, [array.whole() for array in numbers], states, actions)
 
 
 def _numbers(column: _Array) -> np.ndarray:

@@ -47,7 +47,7 @@ def find_header(file: TextIO, names: Mapping[str, str]) -> Header | None:
         begun = begun or (best is not None and _holds_data(line, best[0]))
         for delimiter in _DELIMITERS:
             cells = _split(line, delimiter)
-            known = [(names[key], place) for place, key in enumerate(map(_key, cells)) if key in names]
+            known = [(names[word], place) for place, word in enumerate(map(key, cells)) if word in names]
             lead = len(dict(known)) - (len(best[0].places) if best else 0)
             if lead > 0 or (lead == 0 and best and best[0].line < number and not begun):
                 best, begun = (Header(number, delimiter, cells, dict(known)), known), False
@@ -80,7 +80,7 @@ def rows(file: TextIO, header: Header) -> Iterator[tuple[int, list[str]]]:
 
 def repeats(header: Header, cells: Sequence[str]) -> bool:
     """Whether a row is the header again, as where two files were joined."""
-    return list(map(_key, cells)) == list(map(_key, header.cells))
+    return list(map(key, cells)) == list(map(key, header.cells))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -97,7 +97,7 @@ def _swallows_a_row(cells: list[str], header: Header) -> bool:
     return any(line.count(header.delimiter) >= len(header.cells) - 1 for line in lines)
 
 
-def _key(cell: str) -> str:
+def key(cell: str) -> str:
     """A column's name without its case, its spacing and any unit in brackets."""
     return re.sub(r"\([^()]*\)|\[[^][]*\]|[\W_]", "", cell).casefold()
 

@@ -32,5 +32,5 @@ def _unchecked(options: MdpOptions) -> EdgeList:
     if not path.is_file():
         raise InputError("it is not a regular file" if path.exists() else "there is no such file")
     if suffix == ".xlsx":
-        return read_workbook(path)
-    return read_npz(path, options.layout) if suffix == ".npz" else read_csv(path)
+        return read_workbook(path, options)
+    return read_npz(path, options) if suffix == ".npz" else read_csv(path, options)

@@ -10,17 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from spsa_torch._errors import InputError, require_memory
+from spsa_torch.options.tabular.mdp import MdpOptions
 from spsa_torch.problems.tabular.mdp import csv_file
 from spsa_torch.problems.tabular.mdp.edges import EdgeList, listed, quoted
 
 
-def read_workbook(path: Path) -> EdgeList:
+def read_workbook(path: Path, options: MdpOptions) -> EdgeList:
     """The first sheet that has the header. A formula counts with the value that was saved with it."""
     sheets = _sheets(path)
     tables = [name for name, text in sheets.items() if csv_file.has_header(text)]
     name, *others = tables or list(sheets)[:1]
     try:
-        edges = csv_file.read_text(sheets[name])
+        edges = csv_file.read_text(sheets[name], options)
     except InputError as error:
         raise InputError(f"sheet {quoted(name)}: {error}") from None
     notes = (

@@ -5,7 +5,8 @@ import openpyxl
 import pytest
 import scipy.sparse
 
-from spsa_torch import InputError, exact, load_mdp
+from spsa_torch import InputError, config, exact, load_mdp
+from spsa_torch.problems.building import build
 
 HEADER = "state,action,next_state,probability,cost"
 WAIT, CUT = np.array([[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]]), np.array([[1.0, 0, 0]] * 3)
@@ -25,7 +26,67 @@ def test_a_column_that_marks_the_end_is_honoured(tmp_path, column, yes, no):
     with pytest.raises(
         InputError, match=f"row 2: the column '{column}' must hold true or false, not 'maybe'"
     ):
-        table(tmp_path, f"{HEADER},{column}\n0,go,0,1,1,maybe\n")
+        table(tmp_path, f"{HEADER},{column}\n0,go,0,1,1,maybe\n", done=column)
+
+
+LOOP = {"state": [0, 1], "action": [0, 0], "next_state": [1, 0], "probability": [1, 1], "cost": [1, 3]}
+
+
+def saved(tmp_path, suffix, columns):
+    path, rows = tmp_path / f"table.{suffix}", [list(columns), *zip(*columns.values(), strict=True)]
+    if suffix == "npz":
+        np.savez(path, **columns)
+    elif suffix == "csv":
+        path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    else:
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "xlsx"])
+class TestOptionalColumns:
+    @pytest.mark.parametrize(
+        ("name", "cells", "discount", "advice"),
+        [
+            ("duration", [2, 6], None, "give duration='duration'"),
+            ("holding_time", ["short", "long"], 0.5, "give duration='holding_time'"),
+            ("terminal", [1, 0], 0.5, "give done='terminal'."),
+            ("done", [1, 7], 0.5, "give done='done'."),
+            ("done", ["Monday", "Friday"], 0.5, "give done='done'."),
+            ("done", [0, 1], None, "give done='done', with a discount or a horizon"),
+        ],
+    )
+    def test_a_name_alone_changes_nothing_and_is_noted(self, tmp_path, suffix, name, cells, discount, advice):
+        loop = load_mdp(saved(tmp_path, suffix, LOOP | {name: cells}), discount=discount)
+        assert exact.policy_iteration(loop).cost == pytest.approx(2 / (1 - (discount or 0)))
+        assert advice in loop.notes[0]
+
+    def test_the_options_name_any_column(self, tmp_path, suffix):
+        path = saved(tmp_path, suffix, LOOP | {"Hours (h)": [2, 6], "last": [0, 1]})
+        assert exact.policy_iteration(load_mdp(path, duration="hours")).cost == pytest.approx(4 / 8)
+        assert exact.policy_iteration(load_mdp(path, discount=1, done="last")).cost == pytest.approx(3.5)
+        with pytest.raises(
+            InputError, match=r"'time' names none of those that could serve: 'Hours \(h\)', 'last'"
+        ):
+            load_mdp(path, duration="time")
+        with pytest.raises(InputError, match="true or false"):
+            load_mdp(path, discount=1, done="hours")
+
+    def test_terminated_outranks_done_and_a_config_of_format_1_reads_neither(self, tmp_path, suffix):
+        path = saved(tmp_path, suffix, LOOP | {"done": [1, 1], "terminated": [0, 1]})
+        section = {"name": "mdp", "source": str(path), "discount": 0.5}
+        old, new = (build(config.validate({"format": n, "problem": section}), False) for n in (1, 2))
+        assert [exact.policy_iteration(each).cost for each in (old, new)] == pytest.approx([4, 2.75])
+
+    @pytest.mark.parametrize(("discount", "values"), [(0.5, [1, 0]), (1, [1, 0, 0])])
+    def test_a_mark_that_says_nothing_new_adds_no_state(self, tmp_path, suffix, discount, values):
+        path = saved(tmp_path, suffix, LOOP | {"next_state": [1, 1], "cost": [1, 0], "done": [1, 1]})
+        assert exact.policy_iteration(load_mdp(path, discount=discount)).values.tolist() == pytest.approx(
+            values
+        )
 
 
 @pytest.mark.parametrize(
