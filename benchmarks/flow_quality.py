@@ -22,6 +22,7 @@ from tests.learners import METHODS, prepare, repair
 from tests.tabular import Repair, Service, Shop, Stock, Tandem
 
 PERIODS = (5, 10, 15)
+SEEDS = list(range(10))  # each part takes the first few
 # The gap to reach, in percent, and the transitions allowed for it.
 PAPER = {
     "flow/aca2": (0.02, 3e7),
@@ -65,12 +66,12 @@ def gaps(runs: list[Run]) -> list[float]:
 
 def seeded(name: str, seeds: int, budget: float | None = None, **problem: float | None) -> list[Run]:
     return [
-        Run(config.load(name, {"problem": problem, "seed": seed, "budget": budget})) for seed in range(seeds)
+        Run(config.load(name, {"problem": problem, "seed": seed, "budget": budget})) for seed in SEEDS[:seeds]
     ]
 
 
 def own_gap(problem: Simulator, method: str, seeds: int) -> float:
-    return max(gaps([prepare(problem, method, seed=seed) for seed in range(seeds)]))
+    return max(gaps([prepare(problem, method, seed=seed) for seed in SEEDS[:seeds]]))
 
 
 def paper(targets: Targets) -> None:
@@ -78,9 +79,8 @@ def paper(targets: Targets) -> None:
     for name, (gap, transitions) in PAPER.items():
         groups = [seeded(name, 10, period=period) for period in PERIODS]
         targets.at_most(name, max(max(gaps(runs)) for runs in groups), gap, "%")
-        targets.at_most(
-            f"{name}, millions of transitions", groups[0][0].algorithm.budget / 1e6, transitions / 1e6
-        )
+        most = max(run.algorithm.transitions for runs in groups for run in runs)
+        targets.at_most(f"{name}, millions of transitions", most / 1e6, transitions / 1e6)
         if name.startswith("discounted"):
             errors = [
                 run.algorithm.values() / runs[0].scorer.solution.values - 1 for runs in groups for run in runs
@@ -186,7 +186,10 @@ def main() -> None:
     parts = {part.__name__: part for part in (paper, buffers, queues, myopia, stocks, mdps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
-    chosen = parser.parse_args().parts or list(parts)
+    parser.add_argument("--seeds", type=int, default=len(SEEDS), help="at most so many")
+    parsed = parser.parse_args()
+    chosen = parsed.parts or list(parts)
+    del SEEDS[parsed.seeds :]
     if unknown := set(chosen) - set(parts):
         parser.error(f"there is no part {unknown.pop()}: choose from {', '.join(parts)}")
     torch.set_num_threads(1)

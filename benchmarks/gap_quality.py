@@ -21,6 +21,7 @@ from spsa_torch.training.run import Run
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.learners import flow, prepare
+from tests.rare_events import wrecks
 from tests.tabular import AgeReplacement, Corridor, Insurance, Repair, Season, Service, Shop, Stock, Tandem
 
 
@@ -105,7 +106,7 @@ def true_gap(run: Run) -> float:
 def estimated(run: Run) -> tuple[float | None, bool, float]:
     """The estimate, whether it would bring a note if there were no exact model, and its seconds."""
     began = time.process_time()
-    gap = run.scorer.estimate_gap(run.policy(), verdicts.gap_budget(run.algorithm.transitions))
+    gap = run.scorer.estimate_gap(run.policy(), run.scorer.gap_budget(run.algorithm.transitions))
     return gap, bool(verdicts.gap_notes(run.scorer, gap, None, None)), time.process_time() - began
 
 
@@ -127,7 +128,7 @@ def estimates(targets: Targets, seeds: range) -> None:
                 )
     truth, known, near, noted, seconds, training = np.array(rows).T
     targets.at_least("Runs", len(rows), 30)
-    targets.note("Runs too short for an estimate", int((1 - known).sum()))
+    targets.at_most("Runs too short for an estimate", int((1 - known).sum()), 0)
     targets.at_most("Estimates beyond a factor of 3 and half a percent", int((known - near).sum()), 0)
     targets.note("Gaps over 5%", int((truth > 0.05).sum()))
     targets.at_most("Gaps over 5% with no note", int((1 - noted)[truth > 0.05].sum()), 0)
@@ -145,13 +146,17 @@ def misleading(targets: Targets, seeds: range) -> None:
             policies = [trained(Insurance(chance, actions), seed=seed).policy().table() for seed in seeds]
             uncovered = max(1 - np.array(policy)[:, -1].mean() for policy in policies)
             targets.at_most(f"A loss with chance {chance:g}, {name}", 450 * uncovered, 1, "%")
+    runs = [trained(wrecks(1e-5), seed=seed) for seed in seeds]
+    worst = max(run.cost() / run.optimum.cost - 1 for run in runs)
+    targets.at_most("A loss with chance 1e-05, given a rare event", 100 * worst, 1, "%")
     for name, make, target in (
         ("flow/aca2, 15 sources", lambda: flow(sources=15), 1),
         ("flow/aca2, 30 sources", lambda: flow(sources=30), 1),
         ("A season of 200 periods", Season, 0.5),
         ("Age replacement", AgeReplacement, 0.5),
     ):
-        targets.at_most(name, 100 * max(true_gap(trained(make(), seed=seed)) for seed in seeds), target, "%")
+        problem = make()
+        targets.at_most(name, 100 * max(true_gap(trained(problem, seed=seed)) for seed in seeds), target, "%")
 
 
 def large(targets: Targets, seeds: range) -> None:

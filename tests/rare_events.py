@@ -30,6 +30,14 @@ class Small(RareEventProblem):
         self.law, self.costs = torch.tensor(law), torch.tensor(costs)
 
 
+def wrecks(chance):
+    """Two working states, and a wreck that only action 0 can lead to."""
+    law = np.zeros((3, 2, 3))
+    law[:, :, :2] = 0.7, 0.3
+    law[:2, 0] = 0.7 * (1 - chance), 0.3 * (1 - chance), chance
+    return RareEventProblem(law, [[0.5, 1], [0.5, 1], [5 / chance] * 2], [0, 1, 0], 0.5, horizon=30)
+
+
 def random_policy(problem, seed=0):
     weights = 0.2 + torch.rand(problem.feasible.shape, generator=torch.Generator().manual_seed(seed)).double()
     weights *= problem.feasible

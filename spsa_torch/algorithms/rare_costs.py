@@ -13,6 +13,8 @@ from torch import Tensor, nn
 _REMEMBERED = 32
 # An outlier that strikes all probes alike, to within this share, says nothing of a slope.
 _ALIKE = 1e-3
+# A gradient is an outlier at this many times the running median, which moves by this factor after each.
+_FENCE, _MEDIAN_STEP = 5.0, 1.2
 
 
 class RareCosts(nn.Module):
@@ -54,11 +56,30 @@ class RareCosts(nn.Module):
 
     def expected(self, probes: np.ndarray) -> np.ndarray | float:
         """What the outliers add to each probe's loss on average, (probes, rows), less its mean over the probes."""
-        sums = self.sums.numpy()
-        if not sums.any():
-            return 0.0
-        slopes = sums / np.maximum(self.weights.numpy(), 1e-300)
-        return ((probes - probes.mean(0)) * slopes).sum(-1)
+        return ((probes - probes.mean(0)) * self.slopes()).sum(-1) if self.sums.numpy().any() else 0.0
+
+    def slopes(self) -> np.ndarray:
+        return self.sums.numpy() / np.maximum(self.weights.numpy(), 1e-300)
+
+
+class OutlyingGradients(RareCosts):
+    """For a method that sees only each block's gradient: there the outlier is a whole block."""
+
+    median: Tensor
+    """Of the gradients' norms. A root mean square would rise with the outliers, until they passed for usual."""
+
+    def __init__(self, rows: int, entries: int) -> None:
+        super().__init__(rows, entries)
+        self.register_buffer("median", torch.zeros((), dtype=torch.float64))
+
+    def evened(self, gradient: Tensor, draws: int, update: int) -> Tensor:
+        """The gradient of a block of so many draws, with what lies far beyond the usual replaced by its mean."""
+        size = float(gradient.norm())
+        usual = float(self.median) or size
+        self.median.fill_(usual * _MEDIAN_STEP if size > usual else usual / _MEDIAN_STEP)
+        excess = gradient.numpy() * (1 - usual / size if size > _FENCE * usual else 0.0)
+        self.add(excess * draws, np.full(excess.shape, float(draws)), update)
+        return gradient + torch.from_numpy(self.slopes() - excess)
 
 
 def _weight(update: int) -> float:

@@ -64,6 +64,8 @@ class TwistedActorCriticOptions(RareEventOptions):
     """Transitions before the first update. Each later block is longer by a tenth of this."""
     averaging: NonNegative | None = 8.0
     """Hand over the mean of the iterates, with weights n^averaging; null for the last one."""
+    rare_costs: bool = True
+    """Count a block whose gradient is an outlier at its running mean, which normalized steps would ignore."""
 
 
 class ThreeTimescaleOptions(RareEventOptions):

@@ -83,12 +83,17 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     def score(self, policy: SomePolicy, budget: int) -> Score:
         """The exact cost or, failing that, an estimate from about `budget` fresh transitions."""
 
+    def gap_budget(self, trained: int) -> int:
+        """The transitions for `estimate_gap`: a fifth of a short training's, and a tenth of a long one's."""
+        return min(trained // 5, max(trained // 10, 2 * 10**6))
+
     def estimate_gap(self, policy: SomePolicy, budget: int) -> float | None:
         """The share that a better policy could still save, from about `budget` fresh transitions alone."""
         return None
 
     @property
-    def estimates_gap(self) -> bool:
+    def notes_gap(self) -> bool:
+        """Whether a large gap gets a note."""
         return type(self).estimate_gap is not Scorer.estimate_gap
 
     def savings(self, policy: SomePolicy, other: SomePolicy, budget: int) -> np.ndarray | None:

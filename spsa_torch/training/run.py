@@ -255,7 +255,7 @@ class Run:
         gap, estimated_gap = relative_gap(score.cost, optimum.cost if optimum else None), None
         notes = notes + score.notes
         if ended and math.isfinite(score.cost):
-            budget = self.planned.score_budget or verdicts.gap_budget(algorithm.transitions)
+            budget = self.planned.score_budget or self.scorer.gap_budget(algorithm.transitions)
             estimated_gap = self.scorer.estimate_gap(policy, budget)
             notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)
         listed = self.scorer.listed_states

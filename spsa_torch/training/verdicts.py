@@ -13,16 +13,11 @@ _LARGE_ESTIMATE = 0.015  # noise alone often reaches 1% on a small budget
 KEPT_START = "The learned policy did not prove better than the start, so the start is the result."
 
 
-def gap_budget(trained: int) -> int:
-    """A fifth of the transitions of a short training, and a tenth of a long one's."""
-    return min(trained // 5, max(trained // 10, 2 * 10**6))
-
-
 def gap_notes(
     scorer: Scorer, estimated: float | None, gap: float | None, optimum: Optimum | None
 ) -> list[str]:
     """An exact gap outranks the estimate. The gap to a local optimum is only a lower bound."""
-    if not scorer.estimates_gap:
+    if not scorer.notes_gap:
         return []
     if gap is not None and optimum and (optimum.method == "exact" or gap > max(estimated or 0, _LARGE_GAP)):
         large, words = gap > _LARGE_GAP, f"The policy costs {percent(gap)} more than the best one."

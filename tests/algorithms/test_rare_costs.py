@@ -9,9 +9,12 @@ from torch import nn
 from torch.distributions import Bernoulli
 
 from spsa_torch import Box, Choices, Episodic, System, samplers
+from spsa_torch.algorithms.rare_costs import OutlyingGradients
 from spsa_torch.algorithms.tabular.outliers import find_outliers
+from spsa_torch.algorithms.tabular.step_factors import StepFactors
 from spsa_torch.interfaces.tabular import Transitions
 from tests.learners import flow, prepare
+from tests.rare_events import wrecks
 from tests.tabular import Insurance
 
 
@@ -32,7 +35,7 @@ def insured_cost(cover, generator):
 )
 def test_a_table_insures_against_a_rare_loss(actions, method, budget):
     policy = learned(Insurance(1e-3, actions), method, budget).policy().table()
-    assert min(row[-1] for row in policy) > 0.97
+    assert min(row[-1] for row in policy) > 0.998  # within 1% of the least cost
 
 
 def test_normalized_steps_alone_do_not():
@@ -84,6 +87,19 @@ def test_an_episodic_policy_leans_to_insuring():
     assert learned(Voyage(), "regenerative", 5e4).policy().table()[0] > 1
 
 
+def test_a_conditioned_chain_insures_against_a_rare_wreck():
+    run = learned(wrecks(1e-5), "twisted-actor-critic", 1e7)
+    assert run.policy().probabilities[:2, 1].min() > 0.895  # exploration keeps it below 0.9
+
+
+def test_the_usual_block_s_gradient_takes_on_the_mean_of_the_outlying_ones():
+    evener, gradients = OutlyingGradients(1, 1), torch.full((1000, 1, 1), 0.5, dtype=torch.float64)
+    gradients[25::50] -= 250
+    evened = torch.cat([evener.evened(gradient, 10, update) for update, gradient in enumerate(gradients)])
+    usual = evened[500:][gradients[500:, 0] > 0]
+    assert usual.tolist() == pytest.approx([0.5 - 250 / 50] * 490, abs=1)
+
+
 def test_only_a_draw_far_from_all_the_others_is_an_outlier():
     cost = torch.randn(2, 50, 100, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     cost[1, 7, 3], cost[0, 9, 0] = 1e4, -1e3
@@ -97,3 +113,10 @@ def test_only_a_draw_far_from_all_the_others_is_an_outlier():
 def test_many_components_leave_the_plateau_on_which_they_start():
     run = learned(flow(sources=7, buffer=10, period=2), "aca2", 4e5)
     assert run.cost() < 1.03 * run.optimum.cost
+
+
+def test_a_step_that_a_bound_cuts_off_is_shortened_no_more_than_one_away_from_it():
+    before = torch.tensor([[0.02, 0.02, 0.005]], dtype=torch.float64)
+    weight = torch.tensor([[0.12, 0.0, 0.0]], dtype=torch.float64)  # after steps of +0.1, −0.1 and −0.1
+    StepFactors(before, Box(0.0, 1.0), 0.1).shorten(before, weight, 1.0, 0.1)
+    assert weight[0].tolist() == pytest.approx([0.03, 0.01, 0])

@@ -149,4 +149,5 @@ def test_the_optimum_is_no_worse_than_the_learned_policy():
 def test_an_interval_far_from_the_exact_probability_is_pointed_out():
     result = fit("paper/routing/a", budget=1e6, options={"problem.level": 0.9})
     assert result.metrics["probability_interval"][1] < result.metrics["exact_probability"] / 2
-    assert "far from the exact value" in result.notes[-1]
+    assert "far from the exact value" in result.notes[-2]
+    assert "more than the best one" in result.notes[-1]

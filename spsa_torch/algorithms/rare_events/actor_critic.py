@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from spsa_torch._errors import InputError
 from spsa_torch.algorithms.averaging import Average
 from spsa_torch.algorithms.base import power_law
+from spsa_torch.algorithms.rare_costs import OutlyingGradients
 from spsa_torch.algorithms.rare_events.base import RareEventMethod
 from spsa_torch.algorithms.rare_events.critics import Critics
 from spsa_torch.algorithms.rare_events.twist import Twist, TwistLearner, block_length
@@ -71,6 +72,7 @@ class TwistedActorCritic(RareEventMethod):
         self.register_buffer("mean_square", torch.zeros(problem.states, dtype=torch.float64))
         self.register_buffer("pace", torch.ones(problem.states, 1, dtype=torch.float64))
         self.register_buffer("course", torch.zeros_like(self.scores))
+        self.rare_costs = OutlyingGradients(*problem.feasible.shape) if options.rare_costs else None
         self.mean_cost = 0.0
         self.set_budget(budget or self.default_budget)
 
@@ -86,6 +88,8 @@ class TwistedActorCritic(RareEventMethod):
         self.transitions += steps
         if self.learner.blocks > _WARM_UP:
             self.updates += 1
+            if self.rare_costs is not None:
+                gradient = self.rare_costs.evened(gradient, steps, self.updates)
             before = self.scores.clone()
             self.optimizer.tell(self.losses(self.pace * self.scaled(gradient, policy)))
             if self.updates > _UNADAPTED_UPDATES:

@@ -28,7 +28,7 @@ _REPLICATIONS = 8
 _HOPE = 0.4  # the first model's weight: in small samples its error is the larger
 # Short of ample draws, two savings that differ by a vague share of the cost cannot show that the gap is small.
 # From scant draws, no two can that differ at all.
-_AMPLE_DRAWS, _SCANT_DRAWS, _VAGUE, _SMALL = 50, 10, 0.1, 0.015
+_AMPLE_DRAWS, _SCANT_DRAWS, _VAGUE, _SMALL = 500, 10, 0.1, 0.015
 _ROUNDING = 1e-9
 
 

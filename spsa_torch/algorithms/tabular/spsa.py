@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch._errors import InputError, require_memory
-from spsa_torch.algorithms.averaging import Average
+from spsa_torch.algorithms.averaging import Average, newest_share
 from spsa_torch.algorithms.base import Diagnostics, power_law
 from spsa_torch.algorithms.rare_costs import RareCosts
 from spsa_torch.algorithms.tabular.actors.base import Actor
@@ -45,6 +45,7 @@ _MOST_PROBED = 2**34
 # An outlier dwarfs the usual costs at this many times what they change by over the whole range of actions.
 _DWARFING = 10.0
 _AMPLE_OUTLIERS = 30
+_FORGETFUL = 6.0  # a further power of n in the weights of the mean policy, where rare costs matter
 _MORE_JUMPS = 5
 
 
@@ -100,7 +101,9 @@ class TabularSpsa(TabularMethod):
         # The components' effects may add up. Probes that share no random numbers must stay apart to be told apart.
         share = _FEW_COMPONENTS / components if many else 1.0
         self.perturbation = _scaled(options.perturbation, share if self.common_random_numbers else share**0.5)
-        self.step_factors = StepFactors(actor.weight, share / _FEW_COMPONENTS) if many else None
+        self.step_factors = None
+        if many and isinstance(actor.constraint, Box):
+            self.step_factors = StepFactors(actor.weight, actor.constraint, share / _FEW_COMPONENTS)
         self.optimizer = self._optimizer(
             actor.weight,
             power_law(options.actor_gain),
@@ -154,7 +157,8 @@ class TabularSpsa(TabularMethod):
             self.optimizer.tell(losses if self.rounds == 1 else losses / self.rounds, step=not remaining)
         self.require_finite("the policy", self.actor.weight)
         if self.step_factors is not None:
-            self.step_factors.shorten(before, weight, self.actor.unit)
+            usual = self.optimizer.param_groups[0]["lr"] if self.options.normalize_gradient else 0.0
+            self.step_factors.shorten(before, weight, self.actor.unit, usual)
         self._widen_for_rare_costs(before)
         if self.updates < self.held_updates:
             weight.copy_(before)
@@ -168,6 +172,9 @@ class TabularSpsa(TabularMethod):
         self.require_finite("the critic, or a simulated cost,", values)
         self.mean_values.add(values, index)
         self.mean_weight.add(weight, index)
+        if self.options.averaging is not None and (struck := self._struck()) is not None:
+            # Until it met its rare costs, such a state was solving another problem.
+            self.mean_weight.value.lerp_(weight, struck[:, None].to(weight) * newest_share(_FORGETFUL, index))
         self.movement.add(point, index)
         self.count(1)
         if self.movement.settled(index + 1, self.options.tolerance):
@@ -185,13 +192,8 @@ class TabularSpsa(TabularMethod):
 
     @property
     def awaits_rare_costs(self) -> bool:
-        rare, dwarfed = self.evaluation.rare_costs, self._dwarfed()
-        if rare is None or dwarfed is None or not dwarfed.any():
-            return False
-        # Where the usual costs hardly change with the action, any outlier dwarfs them, and yet it may not matter.
-        step_cost = abs(self._critic_cost()) * ((1 - (self.problem.discount or 0)) or 1)
-        matter = dwarfed & (rare.largest > 0.01 * step_cost * self.updates)
-        return bool(matter.any() and rare.blocks[matter].max() < _AMPLE_OUTLIERS)
+        rare, struck = self.evaluation.rare_costs, self._struck()
+        return rare is not None and struck is not None and bool(rare.blocks[struck].max() < _AMPLE_OUTLIERS)
 
     def diagnostics(self) -> Diagnostics:
         note = (
@@ -282,6 +284,16 @@ class TabularSpsa(TabularMethod):
         if (mean_square := self.optimizer.state[self.actor.weight].get("mean_square")) is None:
             return None
         return rare.largest > _DWARFING * (mean_square.sqrt() * self.actor.unit).sum(1)
+
+    def _struck(self) -> Tensor | None:
+        """The mask of the states whose cost such outliers change noticeably, or None if there are none."""
+        rare, dwarfed = self.evaluation.rare_costs, self._dwarfed()
+        if rare is None or dwarfed is None or not dwarfed.any():
+            return None
+        # Where the usual costs hardly change with the action, any outlier dwarfs them, and yet it may not matter.
+        step_cost = abs(self._critic_cost()) * ((1 - (self.problem.discount or 0)) or 1)
+        struck = dwarfed & (rare.largest > 0.01 * step_cost * self.updates)
+        return struck if struck.any() else None
 
     def _try_jumps(self, reach: Tensor) -> None:
         """A jump within `reach` is never accepted: so near, the updates know better than a few comparisons."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from spsa_torch.optim import Box
 from spsa_torch.optim._constraints import Size
 
 _LONGER, _SHORTER = 1.2, 0.7
@@ -18,16 +19,22 @@ class StepFactors(nn.Module):
     factors: Tensor
     last_step: Tensor
 
-    def __init__(self, weight: Tensor, least: float) -> None:
+    def __init__(self, weight: Tensor, box: Box, least: float) -> None:
         super().__init__()
-        self.least = least
+        self.box, self.least = box, least
         self.register_buffer("factors", torch.full_like(weight[:, :1], least))
         self.register_buffer("last_step", torch.zeros_like(weight))
 
-    def shorten(self, before: Tensor, weight: Tensor, unit: Size) -> None:
-        """Take back part of the step that has led from `before` to `weight`."""
+    def shorten(self, before: Tensor, weight: Tensor, unit: Size, usual: float) -> None:
+        """Take back part of the step that has led from `before` to `weight`.
+
+        A step that a bound has cut off counts with the `usual` length, in units. If only its stump were shortened,
+        steps away from the bound would outweigh those towards it.
+        """
         step = (weight - before) / unit
         agreement = (step * self.last_step).sum(1, keepdim=True)
         self.factors.mul_(_LONGER ** (agreement > 0) * _SHORTER ** (agreement < 0)).clamp_(self.least, 1.0)
         self.last_step.copy_(step)
-        weight.lerp_(before, 1 - self.factors)
+        cut_off = (weight == self.box.low) | (weight == self.box.high)
+        step = torch.where(cut_off, step.sign() * step.abs().clamp_min(usual), step)
+        weight.copy_(self.box.project(before + self.factors * step * unit))

@@ -21,6 +21,7 @@ FAMILY = Family(
             rare_events.TwistedActorCriticOptions,
             f"{_METHODS}.actor_critic:TwistedActorCritic",
             f"{_CHECKS}:ConditionedCostCheck",
+            in_format_1={"rare_costs": False},
         ),
         "three-timescale": Method(
             rare_events.ThreeTimescaleOptions,

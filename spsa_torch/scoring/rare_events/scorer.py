@@ -44,6 +44,10 @@ class RareEventScorer(Scorer[RareEventProblem, ProbabilityTable]):
         self.cheap = len(problem.target) <= _MOST_EDGES
         self.latest: Conditioned | None = None  # the last solution of `cost`, from which the next one starts
 
+    @property
+    def notes_gap(self) -> bool:
+        return True
+
     def optimum(self) -> Optimum | None:
         return self._descent(None, math.inf) if self.cheap else None
 

@@ -88,6 +88,10 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         metrics = {} if isinstance(policy, PeriodTable) else self.model.metrics(_chain(self.model, policy))
         return Score(cost, None, metrics, notes)
 
+    def gap_budget(self, trained: int) -> int:
+        """A very short training gets a third, and at least as many as checking the simulator has taken."""
+        return max(super().gap_budget(trained), min(trained // 3, 10**5), 10**4)
+
     def estimate_gap(self, policy: TabularPolicy, budget: int) -> float | None:
         try:
             return gap.estimate_gap(self.problem, policy, budget, stream(self.seed, "gap")).gap

@@ -59,7 +59,7 @@ def test_a_budget_too_small_for_an_estimate_is_noted():
     class Hidden(Stock):
         law = Simulator.law
 
-    result = fit(Hidden(), budget=1e3)
+    result = fit(Hidden(), budget=1e3, score_budget=200)
     assert result.estimated_gap is None
     assert "too small for the gap to be estimated" in result.notes[-1]
 
