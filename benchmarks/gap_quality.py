@@ -169,6 +169,7 @@ def large(targets: Targets, seeds: range) -> None:
             run = trained(problem, method, budget, seeds[0])
             truth, (gap, _, seconds) = true_gap(run), estimated(run)
             targets.note(f"{name}, {method}: gap", 100 * truth, "%")
+            gap = math.nan if gap is None else gap
             targets.at_most(f"{name}, {method}: estimate", 100 * gap, round(300 * truth + 0.5, 1), "%")
             targets.at_least(f"{name}, {method}: estimate", 100 * gap, round(100 * truth / 3 - 0.5, 1), "%")
             targets.note(f"{name}, {method}: training", run.seconds, " s")

@@ -2,18 +2,20 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, SuperLU, lgmres, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, lgmres, splu
 
 _DIRECT_UP_TO = 1000
 _NARROW_BAND = 32
 _TOLERANCE = 1e-13
+_DEFLATED_ROUNDS, _DEFLATED_ITERATIONS = 3, 600
 
 
 class SparseSolver:
     """Iterates first, since the factors of a well-mixed chain are dense.
 
-    A chain that mixes slowly gets Gauss–Seidel sweeps as a preconditioner. Where that stalls too, the chain
-    has small separators, and so its factors stay sparse.
+    BiCGSTAB, with the slowest mode deflated, takes even a network of queues in heavy traffic. Where it stalls, LGMRES
+    gets Gauss–Seidel sweeps as a preconditioner. Where that stalls too, the chain has small separators, and so its
+    factors stay sparse.
     """
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
@@ -27,21 +29,21 @@ class SparseSolver:
     def __call__(self, right: np.ndarray, transposed: bool) -> np.ndarray:
         solution = np.zeros_like(right)
         if self.factors is None and self.triangles is None:
-            if self._iterate(right, solution, transposed, least_gain=30):
-                return solution
+            if (deflated := self._deflated(right, transposed)) is not None:
+                return deflated
             lower, upper = (
                 splu(part(self.matrix, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0)
                 for part in (scipy.sparse.tril, scipy.sparse.triu)
             )
             self.triangles = lower, upper
         if self.factors is None:
-            if self._iterate(right, solution, transposed, least_gain=1.5):
+            if self._iterate(right, solution, transposed):
                 return solution
             self.factors = splu(self.matrix.tocsc())
         return self.factors.solve(right, "T" if transposed else "N")
 
-    def _iterate(self, right: np.ndarray, solution: np.ndarray, transposed: bool, least_gain: float) -> bool:
-        """Improve `solution` in place, for as long as the rounds divide the error by `least_gain` on average."""
+    def _iterate(self, right: np.ndarray, solution: np.ndarray, transposed: bool) -> bool:
+        """Improve `solution` in place, for as long as the rounds divide the error by 1.5 on average."""
         matrix = self.matrix.T if transposed else self.matrix
         preconditioner, directions = self._preconditioner(transposed), []  # type: ignore[var-annotated]
         allowed = 1.0
@@ -55,11 +57,43 @@ class SparseSolver:
                 return True
             if not error <= allowed * scale:
                 return False
-            allowed = min(allowed / least_gain, 10 * error / scale)
+            allowed = min(allowed / 1.5, 10 * error / scale)
 
-    def _preconditioner(self, transposed: bool) -> LinearOperator | None:
-        if self.triangles is None:
+    @np.errstate(all="ignore")
+    def _deflated(self, right: np.ndarray, transposed: bool) -> np.ndarray | None:
+        """None if it stalls.
+
+        A's eigenvalue nearest zero belongs to a nearly constant vector. Stretching the constants, by a symmetric T,
+        moves it to about 1. So the system that is solved has the matrix A·T, or its transpose.
+        """
+        matrix, leaks = self.matrix, self.matrix @ np.ones(len(right))
+        if not leaks.max() > 0:
             return None
+        stretch, solution = 1 / leaks.max() - 1, np.zeros_like(right)
+        operator = LinearOperator(
+            matrix.shape,
+            lambda vector: matrix @ vector + stretch * vector.mean() * leaks,
+            lambda vector: matrix.T @ vector + stretch * (leaks @ vector) / len(vector),
+            dtype=float,
+        )
+        system, residual = operator.T if transposed else operator, right
+        # From zero, a right side that is constant or has one entry would make the recursion break down.
+        guess = np.random.default_rng(0).standard_normal(len(right))
+        for _ in range(_DEFLATED_ROUNDS):
+            target = residual + transposed * stretch * residual.mean()
+            if not (size := np.abs(target).max()):
+                return solution
+            step, failed = bicgstab(system, target / size, guess, rtol=1e-9, maxiter=_DEFLATED_ITERATIONS)
+            solution += size * (step if transposed else step + stretch * step.mean())
+            residual = right - (matrix.T if transposed else matrix) @ solution
+            if np.abs(residual).max() <= _TOLERANCE * (np.abs(solution).max() + np.abs(right).max()) < np.inf:
+                return solution
+            if failed:
+                break
+        return None
+
+    def _preconditioner(self, transposed: bool) -> LinearOperator:
+        assert self.triangles is not None
         first, second = self.triangles[::-1] if transposed else self.triangles
         diagonal, side = self.matrix.diagonal(), "T" if transposed else "N"
         return LinearOperator(

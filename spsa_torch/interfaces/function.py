@@ -16,6 +16,8 @@ from spsa_torch.optim import Box
 
 Step = Callable[[Any, Any, np.random.Generator], tuple[Any, ...]]
 
+_PLAIN = (int, tuple)
+
 
 class FunctionSimulator(Simulator):
     """Calls ``step(state, action, rng)`` for each transition, and takes ``(next_state, cost)`` from it.
@@ -71,6 +73,7 @@ class FunctionSimulator(Simulator):
         rng, setting = np.random.Generator(bits), dict(bits.state)
         stream: Any = setting["state"]
         step, values, next_states, costs, durations = self.step, self._values, [], [], []
+        numbers_of = self._numbers
         words = seeds.bit_generator.random_raw((2, len(state))).tolist()
         for number, chosen, high, low in zip(state.tolist(), actions, *words, strict=True):
             stream["state"] = high << 64 | low  # a random place on the generator's one long cycle
@@ -82,7 +85,7 @@ class FunctionSimulator(Simulator):
                     durations.append(float(duration + 0.0))
                 else:
                     next_state, cost = result
-                next_states.append(self._numbers[next_state if type(next_state) is int else _key(next_state)])
+                next_states.append(numbers_of[next_state if type(next_state) in _PLAIN else _key(next_state)])
                 costs.append(float(cost + 0.0))
             except (KeyError, TypeError, ValueError):
                 raise self._refusal(values[number], chosen, result) from None

@@ -46,6 +46,8 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
 
     cheap = True
     """Whether `optimum` and `cost` are quick enough to call during training."""
+    hurried = False
+    """Set once the user has interrupted the run: an optimum that is not `cheap` is then not worth the wait."""
     gap_advice = "Raise the budget."
     """What to do about a large gap."""
     gap_unknown = ""

@@ -249,7 +249,8 @@ class Run:
     def result(self, status: Status, notes: list[str]) -> Result:
         """A run that has not come to its end is scored in a hurry, and its gap is not estimated."""
         ended = status in ("finished", "converged")
-        algorithm, score = self.algorithm, self.score(hurry=status == "interrupted")
+        self.scorer.hurried = status == "interrupted"
+        algorithm, score = self.algorithm, self.score(hurry=self.scorer.hurried)
         optimum = min(filter(None, (self.optimum, score.optimum)), key=lambda each: each.cost, default=None)
         policy, values = self.policy(), algorithm.values()
         gap, estimated_gap = relative_gap(score.cost, optimum.cost if optimum else None), None

@@ -61,7 +61,9 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
 
     @cached_property
     def solution(self) -> Solution | None:
-        return None if self.model is None else criteria.solve(self.model, lambda model: model.solution)
+        if self.model is None or (self.hurried and not self.cheap):
+            return None
+        return criteria.solve(self.model, lambda model: model.solution)
 
     def optimum(self) -> Optimum | None:
         if self.model is None or self.solution is None or not np.isfinite(self.solution.cost):
@@ -76,12 +78,12 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         return min(max(trained // 4, min(trained, 10**5), 10**4), 4 * 10**6)
 
     def score(self, policy: TabularPolicy, budget: int) -> Score:
-        if self.model is None or self.solution is None:
+        if self.model is None:
             return simulated_score(self.problem, policy, budget, self.seed)
         cost, notes = float(_exact(self.model, policy).cost), []
         if math.isinf(cost):
             notes.append("Under this policy some paths never end, so it has no total cost.")
-        if not self.solution.converged:
+        if self.solution is not None and not self.solution.converged:
             notes.append(
                 f"Policy iteration stopped at its cap, {self.solution.residual:.3g} short of optimal in some state."
             )

@@ -112,3 +112,8 @@ class Ageing(Simulator):
 def test_an_interval_that_the_discount_outlasts_says_that_it_may_miss():
     result = prepare(Ageing(), "rpafa2", 10**5).score()
     assert result.interval[0] <= 98021 <= result.interval[1] or "interval may" in " ".join(result.notes)
+
+
+def test_an_interrupted_run_does_not_wait_for_a_large_problem_s_optimum():
+    small, large = (prepare(flow(buffer=size), "aca2").result("interrupted", []) for size in (10, 3000))
+    assert (small.gap > 0, large.gap, large.cost_method) == (True, None, "exact")

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+from spsa_torch.exact.sparse_solver import SparseSolver
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_three_slow_queues_with_a_discount_near_one_need_no_factors(transposed):
+    size, discount = 12, 1 - 1e-7
+    queue = scipy.sparse.diags_array([0.52, 0.48], offsets=[-1, 1], shape=(size, size)).tolil()
+    queue[0, 0], queue[-1, -1] = 0.52, 0.48
+    moves = scipy.sparse.kronsum(scipy.sparse.kronsum(queue, queue), queue) / 3
+    system = scipy.sparse.csr_array(scipy.sparse.eye_array(size**3) - discount * moves)
+    right, solver = np.random.default_rng(0).random(size**3), SparseSolver(system)
+    dense = np.linalg.solve((system.T if transposed else system).toarray(), right)
+    assert solver(right, transposed) == pytest.approx(dense, rel=1e-6)
+    assert (solver.triangles, solver.factors) == (None, None)
