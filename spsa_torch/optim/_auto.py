@@ -16,6 +16,7 @@ from spsa_torch.optim._auto_method import AutoMethod
 from spsa_torch.optim._auto_migration import migrate
 from spsa_torch.optim._auto_newton import Newton
 from spsa_torch.optim._auto_progress import ProgressTest
+from spsa_torch.optim._auto_scaling import Halves
 from spsa_torch.optim._auto_space import FlatParameters
 from spsa_torch.optim._auto_units import guess_units, width_limits
 from spsa_torch.optim._constraints import Constraint, Size
@@ -91,7 +92,7 @@ class AutoSPSA(ProbingOptimizer):
         super().__init__(
             params,
             {"lr": 1.0, "constraint": constraint, "scale": scale, "maximize": maximize},
-            directions=NAMED["hadamard"],
+            directions=NAMED["hadamard"] if low_memory else Halves(),
             seed=seed,
             module=module,
             distributed=distributed,

@@ -3,6 +3,9 @@
 The probes lie around a centre, and the parameters hold a running average of the centres. A parameter's state has
 its `unit`, the `offset` from the average to the centre, and the `best` average so far. In low-memory mode it has
 only the unit, and the parameters are the centre.
+
+A run of up to 256 parameters can measure each of them many times over. So it also learns their scales, and its checks
+search the line through the average and the centre, which acts as momentum. On larger networks that search was greedy.
 """
 
 import math
@@ -13,16 +16,21 @@ import torch
 from torch import Tensor
 
 from spsa_torch.optim._auto_gains import NEAR, WIDE, Gains, Pair
-from spsa_torch.optim._auto_method import AutoMethod
+from spsa_torch.optim._auto_method import AutoMethod, from_plain, to_plain
 from spsa_torch.optim._auto_progress import ProgressTest
+from spsa_torch.optim._auto_scaling import Scaling
+from spsa_torch.optim._auto_space import joined, part
 from spsa_torch.optim._constraints import Box, Simplex, Size
 from spsa_torch.optim._core import PROBES, ProbingOptimizer, Use, add_to_grad
 from spsa_torch.optim._estimators import Design, Probe
 from spsa_torch.optim._layout import Piece
 from spsa_torch.optim._restoring import InPlaceRestorer
 
-# The last two probes of a check, which lie along no direction.
-_AVERAGE, _BEST = Probe(-1, 1.0), Probe(-1, -1.0)
+# The last probes of a check lie along none of the step's directions.
+_AVERAGE, _BEST = _COMPARISON = Probe(-1, 1.0), Probe(-1, -1.0)
+_AHEAD, _BEHIND = _LINE = Probe(-2, 1.0), Probe(-2, -1.0)  # through the average and the centre
+_SCALED_DIRECTIONS = 4  # of a step, where their levels are compared
+_CHECK_PAIRS = 7  # where a check has several directions
 _LEAST_ROOM = 0.1  # the share of its width that an entry keeps on a bound
 _UNAVERAGED_GAIN = 0.25  # the highest in low-memory mode, where no average takes the noise out of the steps
 
@@ -34,6 +42,12 @@ class FirstOrder(AutoMethod):
         # Both work on the saved data itself.
         self._gains, self._progress = Gains(**self._memory["gains"]), ProgressTest(**self._memory["progress"])
         self._memory |= {"gains": vars(self._gains), "progress": vars(self._progress)}
+        self._scaling: Scaling | None = None
+        self._scales: dict[Piece, Tensor] = {}
+        if self._layout.coverage < 1:  # the directions are `Halves`
+            fresh = {"evidence": torch.zeros(self._layout.size, dtype=torch.float64)}
+            self._scaling = from_plain(Scaling, self._memory.get("scaling", fresh))
+            self._rescale(self._scaling)
         if self._low_memory:
             self._gains.gain = min(self._gains.gain, _UNAVERAGED_GAIN)
         else:
@@ -41,11 +55,19 @@ class FirstOrder(AutoMethod):
                 optimizer._tensor(piece, "best", start=piece.parameter)
 
     def design(self) -> Design:
-        if not self._gains.checking:
-            return _design(self._pairs or 1, False, False)
+        gains, pairs = self._gains, self._pairs
+        if not gains.checking:
+            return _design(pairs or (_SCALED_DIRECTIONS if self._scaling else 1), None)
+        last: tuple[Probe, ...] = () if self._low_memory else _COMPARISON
+        if self._scaling and pairs and pairs < 5:  # there is no room for both
+            last = _LINE if gains.checks % 2 else _COMPARISON
+        elif self._scaling:
+            last = _LINE + _COMPARISON
+        # Early checks are so frequent that one direction each would leave most probes to the checks themselves.
+        if not pairs and (self._scaling or (gains.settling and not self._low_memory)):
+            pairs = _CHECK_PAIRS
         # A check's pairs take the place of directions, so that a pool of workers always gets as many probes.
-        extra = 2 if self._low_memory else 3
-        return _design(max(1, (self._pairs or 1) - extra), True, not self._low_memory)
+        return _design(max(1, (pairs or 1) - 2 - len(last) // 2), last)
 
     def visit(self, piece: Piece, probe: Probe) -> None:
         restorer = self._optimizer._restorer
@@ -76,8 +98,8 @@ class FirstOrder(AutoMethod):
         for pair, probe in enumerate(firsts[count:], count):
             _add(points[2 * pair], signs[0], width, probe.multiple)
             _add(points[2 * pair + 1].copy_(points[2 * pair]), signs[0], width, -2 * probe.multiple)
-        if design.probes[-1] == _BEST:
-            points[-2], points[-1] = piece.live, self._best(piece)
+        for row in range(2 * len(firsts), len(points)):
+            points[row] = self._point(piece, piece.live, design.probes[row])
         return points
 
     def can_step(self, design: Design, finite: np.ndarray) -> bool:
@@ -101,20 +123,28 @@ class FirstOrder(AutoMethod):
         differences = [
             pair.difference if fit else 0.0 for pair, fit in zip(pairs[:count], usable, strict=False)
         ]
+        testing = not math.isnan(at_centre) and (self._low_memory or design.probes[-1] == _BEST)
         if use != "step":
-            self._add_to_grads(np.array(differences) / len(measured))
-        elif math.isnan(at_centre) or self._keeps_ground(at_centre, *values[-2:]):
-            self._step(np.array([gains.clipped(each) for each in differences]))
+            self._add_to_grads(np.array(differences) / (len(measured) * self._layout.coverage))
+        elif not testing or self._keeps_ground(at_centre, *values[-2:]):
+            onward = 0.0
+            if not math.isnan(at_centre) and _AHEAD in design.probes:
+                onward = gains.extrapolation(pairs[count + 2], at_centre)
+            self._step(np.array([gains.clipped(each) for each in differences]), onward)
+            if self._scaling and len(measured) == count > 1:
+                self._learn_scales(self._scaling, measured)
         else:
             self.return_to_best()
             gains.back_off()
         gains.resize(factor)
+        if gains.checking and self._scaling:
+            gains.lead = self._lead()
 
     def gains(self) -> dict[str, float]:
         piece = self._layout.pieces[0]
         perturbation = float(torch.as_tensor(self._width(piece), dtype=torch.float64).square().mean().sqrt())
         return {
-            "lr": float(piece.group["lr"]) * self._gains.rate() * perturbation**2,
+            "lr": float(piece.group["lr"]) * self._gains.rate() * self._layout.coverage * perturbation**2,
             "perturbation": perturbation,
             "noise": math.sqrt(2) * self._gains.noise,
         }
@@ -156,7 +186,41 @@ class FirstOrder(AutoMethod):
                 self._best(piece).copy_(self._optimizer._restorer.original(piece))
         return verdict != "worse"
 
-    def _step(self, differences: np.ndarray) -> None:
+    def _learn_scales(self, scaling: Scaling, pairs: list[Pair]) -> None:
+        pieces, first, count = self._layout.pieces, self._optimizer._progress.drawn, len(pairs)
+        directions = [
+            self._layout.signs(piece, first, count).flatten(1).numpy(force=True) for piece in pieces
+        ]
+        # An entry whose probes a constraint has changed says nothing about its scale.
+        adjustable = joined(
+            torch.as_tensor(
+                piece in self._scales and (piece.free or self._width(piece) == self._wanted(piece))
+            ).expand(piece.shape)
+            for piece in pieces
+        )
+        scaling.learn(np.hstack(directions), self._gains.excess_curvatures(pairs), adjustable)
+        self._rescale(scaling)
+
+    def _rescale(self, scaling: Scaling) -> None:
+        self._memory["scaling"], scales = to_plain(scaling), scaling.scales
+        self._scales = {
+            piece: part(piece, scales).to(piece.live.device, piece.dtype)
+            for piece in self._layout.pieces
+            if not piece.integer and not isinstance(piece.constraint, Simplex)
+        }
+
+    def _lead(self) -> float:
+        """The distance from the average to the centre, over that from the centre to a probe."""
+        lengths = []
+        for piece in self._layout.pieces:
+            offset, width = self._offset(piece), self._width(piece, self._optimizer._restorer.original(piece))
+            if isinstance(width, Tensor):
+                offset, width = torch.where(width > 0, offset / width, 0.0), 1.0
+            lengths.append(float(offset.norm()) / width)
+        return math.hypot(*lengths) / math.sqrt(self._layout.size * self._layout.coverage)
+
+    def _step(self, differences: np.ndarray, onward: float) -> None:
+        """Step against these differences, and by `onward` times the offset."""
         optimizer, restorer = self._optimizer, self._optimizer._restorer
         rate, share = self._gains.rate(len(differences)), self._gains.averaging(len(differences))
         for piece in self._layout.pieces:
@@ -165,13 +229,18 @@ class FirstOrder(AutoMethod):
             move, factor = self._combined(piece, -lr * rate * differences)
             if optimizer._progress.accumulated and piece.parameter.grad is not None:
                 grad = piece.of(piece.parameter.grad).to(piece.dtype)
-                move, factor = factor * move - self._sign * lr * rate * width * grad, 1.0
+                move, factor = (
+                    factor * move - self._sign * lr * rate * self._layout.coverage * width * grad,
+                    1.0,
+                )
             if self._low_memory:
                 moved = _add(held if piece.plain else held.to(piece.dtype), move, width, factor)
                 if not piece.plain:
                     optimizer._store(piece, _feasible(piece, moved))
                 continue
             offset = self._offset(piece)
+            if onward:
+                offset.mul_(1 + min(lr, 1) * onward)
             if piece.plain:
                 torch.add(held, _add(offset, move, width, factor), alpha=share, out=piece.live)
                 restorer.commit(piece)
@@ -203,10 +272,14 @@ class FirstOrder(AutoMethod):
         width = self._width(piece, held)
         if probe.direction >= 0:
             centre, signs = self._centre(piece, held), probe.multiple * self._signs(piece, probe)
-        elif piece.free:
+        elif piece.free and probe in _COMPARISON:
             return held if probe == _AVERAGE else self._best(piece)
         else:
-            centre = self._average(piece, held) if probe == _AVERAGE else self._best(piece)
+            centre = self._best(piece) if probe == _BEST else self._average(piece, held)
+            if probe in _LINE:
+                centre = centre.add(self._offset(piece), alpha=1 + probe.multiple * self._gains.stretch)
+            if piece.plain:
+                return centre
             signs = torch.zeros_like(centre)
         if piece.integer:
             return piece.constraint.project(centre + width * signs).round()
@@ -216,12 +289,16 @@ class FirstOrder(AutoMethod):
         point = piece.constraint.perturb(centre, WIDE * width, signs[None] / WIDE)[0]
         return self._optimizer._rounded(piece, _feasible(piece, point) if piece.half else point, PROBES)
 
-    def _width(self, piece: Piece, held: Tensor | None = None) -> Size:
-        """How far each entry is probed. `held` is the piece's value, if it may be at a probe."""
+    def _wanted(self, piece: Piece) -> Size:
+        """How far each entry would be probed without a constraint."""
         unit = self._optimizer.state[piece.parameter]["unit"]
         if isinstance(unit, Tensor):
             unit = piece.of(unit).to(piece.live.device, piece.dtype)
-        width = self._gains.width * unit
+        return self._gains.width * unit * self._scales.get(piece, 1.0)
+
+    def _width(self, piece: Piece, held: Tensor | None = None) -> Size:
+        """How far each entry is probed. `held` is the piece's value, if it may be at a probe."""
+        width = self._wanted(piece)
         if piece.free:
             # Most half-precision weights can gain and lose a power of two without rounding.
             return 2.0 ** round(math.log2(width)) if self._low_memory and piece.half else width
@@ -259,12 +336,12 @@ class FirstOrder(AutoMethod):
 
 
 @cache
-def _design(directions: int, checking: bool, comparing: bool) -> Design:
-    pairs = [(direction, 1.0) for direction in range(directions)] + (
-        [(0, NEAR), (0, WIDE)] if checking else []
-    )
+def _design(directions: int, last: tuple[Probe, ...] | None) -> Design:
+    """A check has a near and a wide pair, and then the `last` probes. None makes a plain step."""
+    pairs = [(direction, 1.0) for direction in range(directions)]
+    pairs += [] if last is None else [(0, NEAR), (0, WIDE)]
     probes = [Probe(direction, side * multiple) for direction, multiple in pairs for side in (1, -1)]
-    return Design(directions, (*probes, _AVERAGE, _BEST) if comparing else tuple(probes))
+    return Design(directions, (*probes, *(last or ())))
 
 
 def _add(target: Tensor, direction: Tensor, width: Size, multiple: float) -> Tensor:

@@ -18,6 +18,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 NEAR, WIDE = 1 / 16, 3.0  # widths, at which a check probes its first direction again
 FIRST_WIDTH = 0.03  # in the parameters' units
 _WIDEST = 1e5  # to which probes that have met nothing but noise search
@@ -30,14 +32,17 @@ _SMOOTH_RATIO, _ROUGH_RATIO = 0.4, 2.9
 _MISFIT = 2.2  # times the noise, up to which the probes widen in any case
 # A wide pair that sees less than this multiple of what the first sees has passed the loss's range.
 _LEVELLING_OFF = 1.5
+# A loss is smooth if the wide pair's misfit is so many times the near pair's. That misfit is then kept to a share of D.
+_SMOOTH, _MOST_MISFIT = 10.0, 0.5
 _LEAST_PACE = 0.15  # the change of the width's logarithm that a check can still make late in a run
 
 _FIRST_GAIN, _LEAST_GAIN = 0.5, 0.02
 _PROGRESS_WEIGHT = 0.3  # the share of the gain on the best point that the centre's own noise may cost
-_LONGEST_STEP, _DIAMETER = 0.2, 5.0  # in distances at which the loss stops being a parabola
+_LONGEST_STEP, _DIAMETER = 0.3, 5.0  # in distances at which the loss stops being a parabola
 _CLIP = 3.0  # a difference counts for at most this many times their rms
 _AVERAGING = 8.0  # the parameters average about the last 1/8 of the centres
 _CLIFF = 1e6  # times the rms of the differences, beyond which a pair has met a penalty and counts as failed
+_LEAST_LINE_CURVATURE = 0.03  # that the search along a line assumes, over the mean of all directions
 _BAD_LUCK = 3  # steps in a row that may fail before the probes narrow
 
 
@@ -61,6 +66,7 @@ class Gains:
     curvature: float = 0.0
     # From the checks:
     noise: float = 0.0  # by how much the near pair's difference departs from a straight line
+    ties: float = 0.0  # the share of near pairs with equal losses, as on a staircase
     misfit: float = 0.0  # the same for the wide pair
     curvature_misfit: float = 0.0
     checked_difference: float = 0.0
@@ -68,6 +74,7 @@ class Gains:
     first_size: float = 0.0  # of D and S together, for the first pair
     wide_size: float = 0.0
     advantage: float = 0.0  # see `adapt_gain`
+    lead: float = 0.0  # the distance from the average to the centre, in widths; known only before a check
     widest: float = _WIDEST
     found_signal: bool = False
     directions: int = 0
@@ -85,6 +92,20 @@ class Gains:
         """Whether probes of every width have been tried, and have met nothing but noise."""
         return not self.found_signal and self.widest < _WIDEST
 
+    @property
+    def settling(self) -> bool:
+        """Whether the checks are still thinning out."""
+        return self.directions // 8 < _CHECK_PERIOD
+
+    @property
+    def stretch(self) -> float:
+        """The multiple of the way from the average to the centre that is as long as a probe."""
+        return 1 / self.lead if self.lead > 1 / _CLIFF**2 else 0.0
+
+    @property
+    def _step_curvature(self) -> float:
+        return max(2 * self.curvature, _SMOOTH_RATIO * self.difference)
+
     def usable(self, pair: Pair) -> bool:
         cliff = _CLIFF * math.hypot(self.difference, self.curvature) if self.difference else math.inf
         return math.isfinite(pair.level) and abs(pair.difference) < cliff
@@ -93,7 +114,7 @@ class Gains:
         """The step along each of `count` directions, in widths, per unit of its difference."""
         if not self.difference or (self.width > _BLIND_WIDTH and not self.found_signal):
             return 0.0
-        newton = self.gain / max(2 * self.curvature, _SMOOTH_RATIO * self.difference)
+        newton = self.gain / self._step_curvature
         # Steps that are taken together add up along the Hessian's largest eigenvector. Its share of the trace is at
         # least 1 / dimension, and shows in how much the curvature varies between directions.
         share = max(1 / self.dimension, min(self.curvature_spread / math.sqrt(2), 1.0))
@@ -134,6 +155,7 @@ class Gains:
             spread = math.hypot(*(each - mean for each in curvatures)) / math.sqrt(len(pairs) - 1)
             self.curvature_spread = _blend(self.curvature_spread, min(spread / self.curvature, 2.0), weight)
         self.noise = _blend(self.noise, near.difference - NEAR * first.difference, max(1 / self.checks, 0.2))
+        self.ties += max(1 / self.checks, 0.05) * ((near.difference == 0) - self.ties)
         if not self.usable(wide):
             return centre, math.exp(-pace / 2)
         wide_curvature = wide.level - centre
@@ -153,6 +175,21 @@ class Gains:
         elif self.found_signal and self.wide_size < 2 * self.noise:  # that signal has sunk into the noise
             self.widest *= math.exp(pace / 2)
         return centre, math.exp(pace * self._width_vote())
+
+    def extrapolation(self, pair: Pair, at_centre: float) -> float:
+        """A Newton step along the line from the average to the centre, as a share of the distance between them."""
+        curvature = max(
+            2 * (pair.level - at_centre + self.noise), _LEAST_LINE_CURVATURE * self._step_curvature
+        )
+        if not (self.usable(pair) and self.rate() and curvature > 0):
+            return 0.0
+        return _clip(_clip(-self.gain * pair.difference / curvature, 1.0) * self.stretch, 1.0)
+
+    def excess_curvatures(self, pairs: Sequence[Pair]) -> np.ndarray:
+        """How far each pair lay above the others, over S. Where S is small or noisy, the result is shrunk."""
+        levels = np.array([pair.level - pairs[0].level for pair in pairs])
+        typical = math.hypot(self.curvature, _SMOOTH_RATIO * self.difference, _CLIP * self.noise)
+        return (levels - levels.mean()) / (typical or math.inf)
 
     def adapt_gain(self, at_centre: float, at_average: float, at_best: float) -> None:
         """Raise the gain while the average gains far more on the best point than the centre loses by its noise."""
@@ -197,13 +234,15 @@ class Gains:
         if not self.difference:  # a plateau, or the very bottom
             return -1.0 if self.curvature > 0 else 1.0
         # On a staircase a difference grows as the root of the width, so the near pair's is a quarter of the first's.
-        roughness = min(1.0, self.noise / self.difference / math.sqrt(NEAR))
+        roughness = min(1.0, self.noise / self.difference / math.sqrt(NEAR) + self.ties)
         ratio = _SMOOTH_RATIO + roughness * (_ROUGH_RATIO - _SMOOTH_RATIO)
         vote = 1 - max(self.curvature, 0.0) / (ratio * self.difference)
         if _CLIFF * self.noise > self.difference > self.curvature / _CLIFF:  # or the noise is only rounding
             # A symmetric misfit does not bias a difference, and counts for less. Pure noise gives a full vote.
             misfit = math.hypot(self.misfit, 0.3 * self.curvature_misfit)
             vote = max(vote, min(1.0, _MISFIT - misfit / self.noise))
+        if self.misfit > _SMOOTH * self.noise and self.ties < 0.1 and self.checked_difference:
+            vote = min(vote, 1 - self.misfit / (_MOST_MISFIT * self.checked_difference))
         if self.first_size > 3 * self.noise and self.wide_size < _LEVELLING_OFF * self.first_size:
             vote = min(vote, -0.5)
         return max(vote, -1.0)

@@ -29,12 +29,16 @@ _FARTHEST = 6.5  # the length beyond which a measurement is forgotten
 _LONGEST_STEP = 4.0
 _DAMPINGS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16])  # of the candidate steps, over |g|
 _NOISE_DAMPING = 1.2  # the least curvature that a step assumes, over the standard error of |g|
+_SETTLING = 10.0  # averaged steps, after which that least curvature grows as the root of their number
 _CAUTION = 1.0  # standard deviations of the misfit that are charged to a candidate step
 
 _MISFIT = 0.02  # the variance of the misfit that the width aims at, over that of the noise
 _QUARTIC_HARM = 0.4  # what a symmetric misfit counts for, since it does not bias a difference
 _SLOPE_NOISE_GAIN = 0.1  # what slope noise counts for, since wider probes do not average it away
-_EXACT_NOISE_HARM = 0.01  # what such noise counts for as misfit
+_SCATTER_HARM = 0.01  # what errors that the probes themselves cause count for as misfit
+# Probes have passed the range of the loss if they see this multiple of the noise, and wide ones not that of theirs.
+_LEVELLING_OFF = 1.5
+_FEW_STEPS = 6  # after which the noise at the centre is known to a factor of two
 _LEAST_SIGNAL = 1.0  # the variance of the model's terms that the width keeps up, over that of the noise
 _WIDTH_PER_STEP = 0.5  # the least width, over the recent steps' length
 _COVERAGE = 0.5  # the least width, over the standard error of the minimiser
@@ -48,7 +52,7 @@ _SHAPE_RATE = 0.35
 _TO_BOUND = 0.7
 _ROOM = 0.3  # the width that an entry may have, over its distance from a bound
 _LEAST_ROOM = 0.15  # the share of its width that an entry keeps on a bound
-_RETREAT = 0.9  # the factor by which a step narrows an entry that has no room for its width
+_RETREAT = 0.9  # the factor by which a step narrows probes that have no room, or have passed that range
 
 _AVERAGING = 3.0  # the answer averages about the last 1/3 of the steps that the model has forgotten
 _JUMP_CAUTION = 2.0  # times chi-squared's 97% quantile, since that test is repeated at every step
@@ -79,6 +83,8 @@ class TrustRegion:
     variances: np.ndarray = field(default_factory=terms.FIRST_VARIANCES.copy)
     hessian: np.ndarray = field(default_factory=_no_rows)  # in the parameters' coordinates
     loss_unit: float = 0.0
+    # How far a loss lies from that at the centre, as a running mean: at the centre again, at a probe, at a wide one.
+    departures: np.ndarray = field(default_factory=lambda: np.zeros(3))
     step_count: int = 0
     drawn: int = 0  # directions
     step_length: float = 1.0  # a running mean
@@ -121,8 +127,10 @@ class TrustRegion:
         outer = self._inside(space, np.stack([reach, -reach], 1).reshape(2 * count, -1))
         if self._comparing:
             central = [self.answer, self.best]
-        else:  # the last step's result, or the noise alone
-            central = [self.centre, self.centre if self.step_count % 4 == 2 else self.previous]
+        elif self.found_signal and self.step_count % 4 != 2:  # the last step's result
+            central = [self.centre, self.previous]
+        else:  # the noise alone
+            central = [self.centre, self.centre]
         return space.rounded(np.vstack([space.project(np.array(central)), self.centre + outer]))
 
     def observe(
@@ -142,7 +150,7 @@ class TrustRegion:
         self.step_count += 1
         if usable[:2].all() and np.array_equal(probes[0], probes[1]):
             self.exact &= bool(losses[0] == losses[1])
-        if comparing and lr is not None and usable[:2].all() and not self._keeps_ground(*losses[:2]):
+        if comparing and lr is not None and usable[:2].all() and not self._keeps_ground(space, *losses[:2]):
             return
         if not usable.all() and not self._survives(usable, comparing):
             return
@@ -165,6 +173,8 @@ class TrustRegion:
         # Without independent noise a rare jump is no outlier, but part of the mean.
         model = LocalModel(sample, self.variances, self.outliers, tolerance=12.0 if self.exact else 4.0)
         self.variances, self.outliers = model.variances, model.outliers
+        if not comparing and usable.all() and not self.outliers[-len(probes) :].any():
+            self._note_departures(losses, repeated=np.array_equal(probes[0], probes[1]))
         hessian = model.hessian(shape / reach[:, None])
         self.hessian = to_z.T @ hessian @ to_z
         curvatures, axes = np.linalg.eigh(hessian)
@@ -176,14 +186,15 @@ class TrustRegion:
         if lr is not None and (self.found_signal or width <= _BLIND_WIDTH):
             extra = np.zeros(space.dimension) if tilt is None else tilt @ shape / self.loss_unit
             # A measurement takes part in many steps, so a gradient that is only noise must move the centre slowly.
-            damped = curvatures.clip(_NOISE_DAMPING * self._gradient_error)
+            # As in AdaGrad, it moves ever more slowly for as long as the answer finds no reason to catch up.
+            patience = math.sqrt(1 + self.averaged / _SETTLING)
+            damped = curvatures.clip(_NOISE_DAMPING * patience * self._gradient_error)
             steps = self._candidate_steps(space, shape, model.gradient + extra, damped, axes)
             self._move(space, model, steps, to_z, reach, extra, lr, forgetting)
         self._reshape(curvatures + 4 * error, axes, len(probes))
         # On a staircase, probes that often stay on the centre's own stair are too narrow.
-        self._adapt_width(
-            space, curvatures.mean(), tied=self.exact and np.mean(losses[2:] == losses[0]) >= 0.3
-        )
+        tied = self.exact and np.mean(losses[2:] == losses[0]) >= 0.3
+        self._adapt_width(space, curvatures.mean(), tied)
 
     @property
     def _comparing(self) -> bool:
@@ -194,6 +205,16 @@ class TrustRegion:
         return self.variances[terms.NOISE] + self.variances[terms.SLOPE_NOISE]
 
     @property
+    def _pure_error(self) -> float:
+        """The part of the model's noise that repeats at the centre confirm. The probes themselves cause the rest."""
+        if self.exact:
+            return 0.0
+        if not self.departures[0] or self.outliers.any():  # a few repeats say little about heavy tails
+            return self.variances[terms.NOISE]
+        bound = self.departures[0] / self.loss_unit * (1 + _FEW_STEPS / self.step_count)
+        return min(self.variances[terms.NOISE], bound**2)
+
+    @property
     def _gradient_error(self) -> float:
         """The length of the error in g that the noise leaves."""
         return len(self.centre) * math.sqrt(self._noise / len(self.losses))
@@ -202,6 +223,18 @@ class TrustRegion:
     def _misfit(self) -> float:
         variances = self.variances
         return variances[terms.CUBIC] + variances[terms.REMAINDER] + _QUARTIC_HARM * variances[terms.QUARTIC]
+
+    @property
+    def _levels_off(self) -> bool:
+        """Whether the probes see more than noise and the wide ones hardly more. The model takes that for noise."""
+        noise, plain, wide = self.departures
+        return bool(plain > _LEVELLING_OFF * noise and wide < _LEVELLING_OFF * plain)
+
+    def _note_departures(self, losses: np.ndarray, repeated: bool) -> None:
+        sizes = np.abs(losses - losses[0])
+        latest = np.array([sizes[1], sizes[2:-2].mean(), sizes[-2:].mean()])
+        weights = np.maximum(1 / self.step_count, [0.15, 0.25, 0.25]) * [repeated, 1, 1]
+        self.departures = self.departures + weights * (latest - self.departures)
 
     def _default_directions(self, dimension: int) -> int:
         """Few at first, since the width is adapted once a step; then more, which share the cost of a fit."""
@@ -234,11 +267,13 @@ class TrustRegion:
             usable[1] = np.isfinite(losses[1])
         return usable
 
-    def _keeps_ground(self, at_answer: float, at_best: float) -> bool:
+    def _keeps_ground(self, space: FlatParameters, at_answer: float, at_best: float) -> bool:
         """Compare the answer with the best point, and fall back to that if the answer is worse."""
         verdict = self.progress.record(float(at_answer), float(at_best))
         if verdict == "better":
-            self.best = self.answer
+            # A move that has paid off shows the problem's scale, even if no single step sees more than noise.
+            moved = math.sqrt(np.square((self.answer - self.best) / space.units).mean())
+            self.best, self.widest = self.answer, max(self.widest, self.found_signal * moved / 2)
         elif verdict == "worse":
             self._fall_back(self.best)
         return verdict != "worse"
@@ -369,9 +404,8 @@ class TrustRegion:
     def _adapt_width(self, space: FlatParameters, curvature: float, tied: bool) -> None:
         """Wide probes drown noise, so they are as wide as the model fits, unless something needs them wider."""
         variances = self.variances
-        noise, misfit = variances[terms.NOISE], self._misfit
-        if self.exact:  # what looks like independent noise is then caused by the probes themselves
-            noise, misfit = 0.0, misfit + _EXACT_NOISE_HARM * noise
+        noise = self._pure_error
+        misfit = self._misfit + _SCATTER_HARM * (variances[terms.NOISE] - noise)
         noise += _SLOPE_NOISE_GAIN * variances[terms.SLOPE_NOISE]
         for_fit = (_MISFIT * noise / misfit) ** _WIDTH_RATE
         for_coverage = min(
@@ -388,7 +422,10 @@ class TrustRegion:
         widths = _widths(self.shape)
         roomy = np.maximum(self._room(space), np.minimum(widths, FIRST_WIDTH * space.units))
         roomy = np.maximum(roomy, widths * min(max(needed, _RETREAT), _FASTEST))
-        self._resize(min(max(for_fit, for_coverage, for_signal, needed, 1 / _FASTEST), _FASTEST))
+        factor = max(for_fit, for_coverage, for_signal, needed)
+        if self._levels_off:  # this can be chance, so it only undoes growth
+            factor = min(factor, max(_RETREAT, FIRST_WIDTH / width, for_ties))
+        self._resize(min(max(factor, 1 / _FASTEST), _FASTEST))
         self._limit_widths(space, roomy)
 
     def _resize(self, factor: float) -> None:

@@ -1,5 +1,7 @@
 """AutoSPSA's first guess at how far each parameter may have to move, from its start and its constraint."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -31,11 +33,7 @@ def guess_units(layout: Layout, small: bool, by_entry: bool) -> dict[Tensor, Siz
         squares[piece.parameter] += float(piece.live.cpu().double().square().sum())
     if not math.isfinite(sum(squares.values())):
         raise ValueError("the start is not finite: a parameter holds a NaN or an infinity")
-    common = math.sqrt(sum(squares.values()) / layout.size) or 1.0
-    typical = [
-        math.sqrt(square / parameter.numel()) if square and parameter.numel() >= _ENOUGH else common
-        for parameter, square in squares.items()
-    ]
+    typical = _typical_sizes(squares)
     units = _by_entry(list(groups), typical) if by_entry and layout.size <= _HAND_MADE else None
     # Halfway to 1, on a logarithmic scale: the probes then soon reach either size.
     units = units or [math.sqrt(unit) if small and unit < 1 else unit for unit in typical]
@@ -65,6 +63,24 @@ def _extent(parameter: Tensor, group: Group) -> Tensor:
     if isinstance(constraint, Box):
         return (constraint.high - constraint.low).cpu()
     return torch.tensor(1.0 if isinstance(constraint, Simplex) else math.inf, dtype=torch.float64)
+
+
+def _typical_sizes(squares: dict[Tensor, float]) -> list[float]:
+    """Each tensor's rms, from its sum of squares. A zero or short tensor may be small by accident, and borrows one."""
+    counts = [parameter.numel() for parameter in squares]
+    sizes = [math.sqrt(square / count) for square, count in zip(squares.values(), counts, strict=True)]
+    telling = sorted(
+        (size, count) for size, count in zip(sizes, counts, strict=True) if size and count >= _ENOUGH
+    )
+    if not telling:
+        return [math.sqrt(sum(squares.values()) / sum(counts)) or 1.0] * len(counts)
+    # The median over the entries, since a few normalisation weights of 1 would dominate an rms.
+    ends = list(itertools.accumulate(count for _, count in telling))
+    median = telling[bisect.bisect_left(ends, ends[-1] / 2)][0]
+    return [
+        size if size and count >= _ENOUGH else max(size, median)
+        for size, count in zip(sizes, counts, strict=True)
+    ]
 
 
 def _by_entry(parameters: Sequence[Tensor], typical: Sequence[float]) -> Sequence[Size] | None:

@@ -34,12 +34,16 @@ def covering_words(bits: range) -> np.ndarray:
 
 def to_signs(words: np.ndarray, bits: range, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(−1)^bit as (n, len(bits)), from the covering words (n, words)."""
-    octets, table = np.ascontiguousarray(words, "<u8").view(np.uint8), _signs_of_octets(dtype, device)
-    if device.type == "cpu":  # NumPy looks rows up three times as fast as torch
-        signs = torch.from_numpy(table.numpy().take(octets, axis=0).reshape(len(words), -1))
-    else:
-        signs = table[torch.from_numpy(octets).to(device).int()].flatten(1)
-    return signs.narrow(1, bits.start % 64, len(bits))
+    octets = np.ascontiguousarray(words, "<u8").view(np.uint8)
+    wanted = slice(bits.start % 64, bits.start % 64 + len(bits))
+    if device.type == "cpu":  # NumPy looks rows up three times as fast as torch, and slices faster too
+        return torch.from_numpy(_cpu_table(dtype).take(octets, axis=0).reshape(len(words), -1)[:, wanted])
+    return _signs_of_octets(dtype, device)[torch.from_numpy(octets).to(device).int()].flatten(1)[:, wanted]
+
+
+@cache
+def _cpu_table(dtype: torch.dtype) -> np.ndarray:
+    return _signs_of_octets(dtype, torch.device("cpu")).numpy()
 
 
 @cache

@@ -81,11 +81,12 @@ class Hadamard(Directions):
         return 1 << columns.bit_length()
 
     def draw(self, request: Request) -> Tensor:
-        rows, flips = _rows(request.seed, request.cycle, request.directions, self.shuffle)
         columns = range(request.coordinates.start + 1, request.coordinates.stop + 1)
-        words = _sylvester_per_row(rows, columns, request) if self.per_row else _sylvester(rows, columns)
-        if flips is not None:
-            words = words ^ random_words(flips, covering_words(columns))
+        if self.per_row:
+            rows, flips = _rows(request.seed, request.cycle, request.directions, self.shuffle)
+            words = _flipped(_sylvester_per_row(rows, columns, request), flips, columns)
+        else:
+            words = _hadamard_words(request.seed, request.cycle, request.directions, self.shuffle, columns)
         return to_signs(words, columns, request.dtype, request.device)
 
 
@@ -132,6 +133,17 @@ def _rows(seed: int, cycle: int, directions: range, shuffle: bool) -> tuple[np.n
     tables = random_words(orders, numbers(range(block))).argsort(1).astype(np.uint64)
     nth, low = cycles - cycles[0], rows % block
     return (rows - low + tables[nth, low]) * (factors[nth, 0] | 1) % cycle, flips[nth]
+
+
+# A step needs each piece's signs three times. As bits, those of 30 million parameters take 4 MB.
+@lru_cache(maxsize=128)
+def _hadamard_words(seed: int, cycle: int, directions: range, shuffle: bool, columns: range) -> np.ndarray:
+    rows, flips = _rows(seed, cycle, directions, shuffle)
+    return _flipped(_sylvester(rows, columns), flips, columns)
+
+
+def _flipped(words: np.ndarray, flips: np.ndarray | None, columns: range) -> np.ndarray:
+    return words if flips is None else words ^ random_words(flips, covering_words(columns))
 
 
 def _parities(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def test_with_no_gain_given_it_learns_without_a_graph(trainer):
     tuner = trainer(model, None, max_steps=60)
     tuner.train()
     assert isinstance(tuner.optimizer.optimizer, AutoSPSA)
-    assert tuner.evaluate()["eval_loss"] < before - 0.02
+    assert tuner.evaluate()["eval_loss"] < before - 0.1
     assert graphs == {False}
 
 

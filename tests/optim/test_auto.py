@@ -172,9 +172,9 @@ class TestLossesThatAreNotFinite:
     @pytest.mark.filterwarnings("ignore:a loss is too large")
     @pytest.mark.parametrize("penalty", [math.inf, 1e10, torch.finfo(torch.float32).max])
     def test_a_huge_penalty_does_as_well_as_an_infinite_one(self, penalty):
-        x = torch.rand(10) + 0.5
+        x = torch.rand(30) + 0.5
         optimizer = AutoSPSA([x], seed=0)
-        while optimizer.evaluations < 600:
+        while optimizer.evaluations < 3000:
             optimizer.step(lambda: (x - 0.1).square().mean() if (x > 0).all() else penalty)
         assert (x - 0.1).abs().max() < 1e-3
 
@@ -193,15 +193,16 @@ class TestLossesThatAreNotFinite:
 class TestLopsidedLosses:
     @pytest.mark.parametrize("high", [math.inf, 30.0])
     def test_a_wall_on_one_side_and_noise_that_grows_with_the_point(self, high):
-        """The mean loss is 40.6 at the start, and 10 at best."""
+        """The mean loss is 106 at the start, and 26 at best."""
         rng, box = np.random.default_rng(0), Box(0.01, high)
-        x, _ = solve(lambda x: (rng.exponential(x) + 1 / x).sum(), [8.0] * 5, 1200, constraint=box)
-        assert (x + 1 / x).sum() < 11.5
+        x, _ = solve(lambda x: (rng.exponential(x) + 1 / x).sum(), [8.0] * 13, 5000, constraint=box)
+        assert (x + 1 / x).sum() < 30
 
-    def test_a_bound_on_one_side(self):
+    @pytest.mark.parametrize("seed", range(3))
+    def test_a_bound_on_one_side(self, seed):
         """A newsvendor with exponential demand. The best order is 100 ln 2.5 = 91.6."""
-        rng, box = np.random.default_rng(0), Box(0, math.inf)
-        x, _ = solve(lambda x: 2 * x[0] - 5 * min(x[0], rng.exponential(100)), [10.0], 1000, constraint=box)
+        rng, options = np.random.default_rng(seed), {"constraint": Box(0, math.inf), "seed": seed}
+        x, _ = solve(lambda x: 2 * x[0] - 5 * min(x[0], rng.exponential(100)), [10.0], 1000, **options)
         assert 65 < x[0] < 125
 
     @pytest.mark.parametrize("start", [[1e-6, 0], [1e-8, 1]])
@@ -213,6 +214,45 @@ class TestLopsidedLosses:
         high = torch.tensor([1e-3, 300], dtype=torch.float64)
         (probes,) = AutoSPSA([0 * high], constraint=Box(-high, high), seed=0).ask()
         assert 0.1 < (probes.abs().amax(0) / high).min() < 1
+
+
+class TestPeriodicLosses:
+    @pytest.mark.parametrize("seed", range(2))
+    def test_noise_does_not_widen_the_probes_past_the_period(self, seed):
+        """A chain of 30 angles from a random start, where the loss is about 29 above its floor."""
+        x0 = np.random.default_rng(4).uniform(0, 6, 30)
+        x, optimizer = solve(lambda x: -np.cos(np.diff(x)).sum(), x0, 1000, noise=1.5, seed=seed)
+        assert optimizer.gains["perturbation"] < 1.5
+        assert (1 - np.cos(np.diff(x))).sum() < 12
+
+
+class TestScales:
+    @pytest.mark.parametrize("constraint", [None, Box(-100, 100)], ids=repr)
+    def test_first_order_steps_learn_units_that_the_start_hides(self, constraint):
+        units = np.geomspace(1 / 30, 30, 48)
+        x, optimizer = solve(
+            lambda x: np.square(x / units - 1).sum(), np.zeros(48), 2500, constraint=constraint
+        )
+        assert np.square(x / units - 1).mean() < 0.1
+        widths = optimizer._method._width(optimizer._layout.pieces[0]).numpy()
+        assert np.corrcoef(np.log(widths), np.log(units))[0, 1] > 0.8
+
+    def test_curvature_that_no_axis_explains_changes_the_scales_little(self):
+        signs = np.random.default_rng(0).choice([-1, 1], 100)
+        _, optimizer = solve(lambda x: (signs @ x - 5) ** 2 + 0.01 * huber(x), np.zeros(100), 1000)
+        assert np.log(optimizer._method._scaling.scales).std() < 0.5
+
+    def test_halves_are_complementary_and_uncorrelated_over_a_cycle(self):
+        optimizer = AutoSPSA([torch.zeros(40)], seed=0)
+        layout = optimizer._prepare()
+        directions = layout.signs(layout.pieces[0], 0, layout.cycle)
+        assert (directions[0::2].abs() + directions[1::2].abs() == 1).all()
+        assert torch.equal(directions.T @ directions / layout.cycle, layout.coverage * torch.eye(40))
+
+    def test_zero_biases_take_the_size_of_the_weights_and_not_of_a_normalisation(self):
+        weight, gain, bias = torch.full((20, 20), 0.02), torch.ones(20), torch.zeros(20)
+        probes = AutoSPSA([weight, gain, bias], seed=0).ask()
+        torch.testing.assert_close(probes[2].abs().max(), (probes[0] - weight).abs().max())
 
 
 class TestProgress:
@@ -266,7 +306,7 @@ class TestCurvature:
 
 
 class TestLargeModels:
-    @pytest.mark.parametrize("size", [3, 300])
+    @pytest.mark.parametrize("size", [3, 100, 300])
     @pytest.mark.parametrize("directions", [4, 16])
     def test_every_step_has_the_probes_that_a_pool_was_sized_for(self, size, directions):
         x = torch.zeros(size, dtype=torch.float64)
@@ -332,6 +372,7 @@ class TestLargeModels:
         [
             (6, {}),
             (6, {"constraint": Simplex()}),
+            (60, {"constraint": Box(-1, 1)}),
             (300, {}),
             (300, {"constraint": Box(-1, 1), "directions_per_step": 8}),
             (300, {"low_memory": True}),
@@ -376,20 +417,19 @@ class TestConstraints:
 
 
 class TestInterface:
-    @pytest.mark.parametrize("size", [1, 3, 20, 300])
+    @pytest.mark.parametrize("size", [1, 3, 20, 60, 300])
     def test_a_step_has_few_probes(self, size):
         _, optimizer = solve(huber, np.zeros(size), 20)
         assert 2 <= len(optimizer.ask()[0]) <= _auto.MOST_PROBES
 
-    @pytest.mark.parametrize("size", [6, 511])
+    @pytest.mark.parametrize("size", [6, 63, 511])
     def test_backward_averages_to_the_gradient_of_a_plane(self, size):
         tilt = torch.linspace(1, 2, size, dtype=torch.float64)
-        _, optimizer = solve(lambda x: huber(x * tilt.numpy() ** 2), np.zeros(size), 100)
+        _, optimizer = solve(lambda x: huber(x * tilt.numpy() ** 2), np.zeros(size), 400)
         (point,) = optimizer.param_groups[0]["params"]
-        calls = 60 if size == 6 else 512
-        for _ in range(calls):
+        for _ in range(512):
             optimizer.backward(lambda: tilt @ point)
-        assert (point.grad / calls - tilt).norm() < (0.25 if size == 6 else 0.8) * tilt.norm()
+        assert (point.grad / 512 - tilt).norm() < (0.1 if size < 64 else 0.8) * tilt.norm()
 
     @SIZES
     def test_an_estimate_left_in_grad_joins_the_next_step(self, size):
@@ -426,8 +466,9 @@ class TestInterface:
         x += 5
         torch.testing.assert_close(optimizer.ask()[0][2:], before[2:] + 5)
 
-    def test_a_large_model_visits_the_probes_that_it_asks_for(self):
-        x, visited = torch.randn(300), []
+    @pytest.mark.parametrize("size", [60, 300])
+    def test_a_large_model_visits_the_probes_that_it_asks_for(self, size):
+        x, visited = torch.randn(size), []
         optimizer = AutoSPSA([x], seed=0)
         for _ in range(6):
             visited.clear()
@@ -435,13 +476,14 @@ class TestInterface:
             optimizer.step(lambda: visited.append(x.clone()) or (x - 1).square().sum())
             assert torch.equal(torch.stack(visited), asked)
 
+    @pytest.mark.parametrize("size", [60, 300])
     @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-    def test_a_large_model_resumes_bit_for_bit(self, dtype):
+    def test_a_large_model_resumes_bit_for_bit(self, dtype, size):
         def advance(x, optimizer):
             for _ in range(20):
                 optimizer.step(lambda: (x.double() - 1).square().sum())
 
-        x = torch.randn(300).to(dtype)
+        x = torch.randn(size).to(dtype)
         optimizer = AutoSPSA([x])
         advance(x, optimizer)
         y = x.clone()
