@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from spsa_torch.integrations.scipy_optimize import scipy_method as scipy_method
     from spsa_torch.interfaces.actions import Choices as Choices
     from spsa_torch.interfaces.actions import Grid as Grid
+    from spsa_torch.interfaces.environments import Environment as Environment
     from spsa_torch.interfaces.episodic import Episodic as Episodic
     from spsa_torch.interfaces.function import FunctionSimulator as FunctionSimulator
     from spsa_torch.interfaces.rare_events import RareEventProblem as RareEventProblem
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Box": "optim",
     "Choices": "interfaces.actions",
+    "Environment": "interfaces.environments",
     "Episodic": "interfaces.episodic",
     "FunctionSimulator": "interfaces.function",
     "Grid": "interfaces.actions",

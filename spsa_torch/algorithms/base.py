@@ -84,6 +84,14 @@ class Algorithm(nn.Module, ABC):
         """
         raise InputError("this method cannot start from a given policy: leave out start")
 
+    def before_restoring(self, state: dict[str, Any], start: Callable[..., Any] | None) -> None:
+        """A resumed run is about to load `state`. Take any code that it lacks from `start`, if that is given again."""
+        return
+
+    def close(self) -> None:
+        """Release what it holds outside Python, such as processes. It may be stepped again afterwards."""
+        return
+
     def values(self) -> Tensor | None:
         """The learned critic, a number per state."""
         return None

@@ -55,7 +55,7 @@ class ConfigParser(Parser):
             "config",
             nargs="?",
             metavar="CONFIG",
-            help=f"a YAML file or a shipped name (default: {config.DEFAULT})",
+            help=f"a YAML file, a shipped name or gym:ID (default: {config.DEFAULT})",
         )
         self.add_argument("-h", "--help", action="store_true", help="show this, with the options of CONFIG")
         self.add_argument("--seed", metavar="N", help="fixes every random number (default: 0)")
@@ -149,7 +149,7 @@ def _value(flag: str, text: str) -> Any:
 
 def _options_help(data: config.Data) -> str:
     problem, algorithm = config.names(data)
-    family, lines = registry.ALGORITHMS[algorithm], []
+    family, lines = registry.family(problem, algorithm), []
     for section, name, entries in (
         ("problem", problem, family.problems),
         ("algorithm", algorithm, family.algorithms),

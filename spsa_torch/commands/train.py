@@ -40,7 +40,7 @@ def _command(stop: StopRequest, cluster: "Cluster | None", arguments: Sequence[s
         return 0
     if parsed.resume is None:
         source, settings = parsed.config or config.DEFAULT, load_config(parsed)
-        name = source if source in registry.shipped_configs() else Path(source).stem
+        name = source if source in registry.shipped_configs() else Path(source).stem.replace(":", "-")
         if home := restarts.earlier_folder(parsed.out, name, settings):
             with folder.reopen(home):
                 return _train(parsed, settings if settings.seeds else None, home, stop, cluster)

@@ -12,8 +12,18 @@ FAMILIES: list[Family] = [
     for module in pkgutil.iter_modules(families.__path__)
 ]
 PROBLEMS = {name: family for family in FAMILIES for name in family.problems}
-ALGORITHMS = {name: family for family in FAMILIES for name in family.algorithms}
+ALGORITHMS = {
+    name: next(first for first in FAMILIES if name in first.algorithms)
+    for family in FAMILIES
+    for name in family.algorithms
+}
+"""A method may be in several families. This is the first, whose problem is the method's default."""
 POLICIES = {name: target for family in FAMILIES for name, target in family.policies.items()}
+
+
+def family(problem: str, algorithm: str) -> Family:
+    """That of a shipped problem. For a user's, whose class is not imported yet, it is the method's."""
+    return PROBLEMS.get(problem) or ALGORITHMS[algorithm]
 
 
 def shipped_configs() -> dict[str, Path]:

@@ -78,7 +78,7 @@ class Config:
 
     @property
     def family(self) -> Family:
-        return registry.ALGORITHMS[self.algorithm_name]
+        return registry.family(self.problem_name, self.algorithm_name)
 
     def require_permission(self, allow_import: bool) -> None:
         if is_own(self.problem_name) and not allow_import:
@@ -118,10 +118,12 @@ def load(source: str | Path = DEFAULT, overrides: Mapping[str, Any] | None = Non
 
 
 def read(source: str | Path) -> Data:
-    """The data of a file or a shipped config, with each section as a mapping."""
+    """The data of a file, a shipped config or ``gym:ID``, with each section as a mapping."""
     shipped = registry.shipped_configs()
     path = Path(source)
-    if path.suffix.lower() in (".csv", ".npz", ".xlsx") or str(source).startswith(GYM):
+    if str(source).lower().startswith(GYM):
+        return {"problem": {"name": "gym", "id": str(source)[len(GYM) :].strip()}}
+    if path.suffix.lower() in (".csv", ".npz", ".xlsx"):
         raise InputError(
             f"{source} is an MDP, not a config: give mdp/rpafa2 --problem.source {source}, or in Python use load_mdp"
         )
@@ -179,7 +181,7 @@ def validate(data: Data) -> Config:
     if top.seed + (top.seeds or 1) > 2**32:
         raise InputError(f"{top.seeds} seeds from {top.seed} on pass the largest seed, {2**32 - 1}")
     problem_name, algorithm_name = names(data)
-    family = registry.ALGORITHMS[algorithm_name]
+    family = registry.family(problem_name, algorithm_name)
     problem, algorithm = (
         {k: v for k, v in section.items() if k != "name"} for section in (top.problem, top.algorithm)
     )

@@ -15,11 +15,12 @@ import torch
 from spsa_torch._errors import InputError
 from spsa_torch.config import registry
 from spsa_torch.config.schema import Config, validate
+from spsa_torch.interfaces.environments import Environment, is_environment
 from spsa_torch.interfaces.problem import Problem, constructor_arguments
 from spsa_torch.interfaces.tabular import Simulator
 from spsa_torch.optim import Box
 from spsa_torch.options.base import Options
-from spsa_torch.options.tabular.mdp import Layout, MdpOptions
+from spsa_torch.options.tabular.mdp import GYM, Layout, MdpOptions
 from spsa_torch.problems.tabular.mdp.simulator import ArrayMdp
 from spsa_torch.runtime.importing import import_own
 
@@ -42,7 +43,10 @@ def build(config: Config, allow_import: bool) -> Problem:
         )
     except TypeError as error:
         raise InputError(f"{config.problem_name} cannot be made from the problem's keys: {error}") from None
-    return made(**config.problem)
+    if not is_environment(problem := made(**config.problem)):
+        return problem
+    problem.close()
+    return Environment(made, config.problem)
 
 
 def shipped_problem(name: str, options: dict[str, Any]) -> Any:
@@ -118,10 +122,16 @@ def shipped_name(problem: Problem) -> str | None:
 
 def describe(problem: Problem) -> dict[str, Any]:
     """The section of a config that makes `problem` again, as far as plain data can."""
-    kind, arguments = type(problem), constructor_arguments(problem)
+    kind: Any = type(problem)
+    arguments = constructor_arguments(problem)
     if name := shipped_name(problem):
         section = {"name": name} | next(iter(arguments.values())).model_dump(mode="json")
         return section | ({"discount": problem.discount} if isinstance(problem, Simulator) else {})
+    if isinstance(problem, Environment) and kind is Environment and problem.policy is None:
+        if isinstance(problem.source, str) and _plain(problem.options) != _UNSTORED:
+            return {"name": "gym", "id": problem.source.removeprefix(GYM), "options": problem.options}
+        if "<" not in getattr(problem.source, "__qualname__", "<"):  # a function that can be imported
+            kind, arguments = problem.source, problem.options
     home = kind.__module__
     if home == "__main__" and (script := getattr(sys.modules["__main__"], "__file__", None)):
         home = str(Path(script).resolve())
@@ -140,7 +150,7 @@ def fingerprint(problem: Problem) -> str:
     The last bits of a computed table differ between machines and libraries, so they are left out.
     """
     name, digest = shipped_name(problem), hashlib.sha256()
-    if name not in (None, "mdp"):
+    if name not in (None, "mdp") or isinstance(problem, Environment):
         return ""
     tables = list(problem.buffers())
     if isinstance(problem, Simulator):

@@ -1,5 +1,6 @@
 """The cost of any rule on a problem of any family, alone or beside others."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from torch import Tensor
 from spsa_torch import config
 from spsa_torch._errors import InputError, unknown
 from spsa_torch.exact.twist import condition
+from spsa_torch.interfaces.environments import Environment, as_problem
 from spsa_torch.interfaces.episodic import Episodic
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.randomness import derive_seed, stream
@@ -24,14 +26,17 @@ from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.interfaces.vector_rules import as_actor, refuse_actions, shaped_actions
 from spsa_torch.policies.base import Policy
+from spsa_torch.policies.search import SearchPolicy
 from spsa_torch.policies.systems import HasPolicy, Parameters
 from spsa_torch.policies.tabular import ProbabilityTable
 from spsa_torch.policies.vector import VectorPolicy
+from spsa_torch.problems import environments
 from spsa_torch.problems.building import build, shipped_name
 from spsa_torch.problems.tabular import checker as tabular_checker
 from spsa_torch.problems.vector import checker as vector_checker
 from spsa_torch.scoring.base import Score
 from spsa_torch.scoring.comparison import Comparison, PathCosts, standard_errors
+from spsa_torch.scoring.environments import episode_costs
 from spsa_torch.scoring.systems.rollouts import path_costs
 from spsa_torch.scoring.vector.rollouts import simulate
 from spsa_torch.scoring.views import EpisodicView, TabularView
@@ -41,7 +46,8 @@ def evaluate(problem: Problem | str | Path, rule: Any, *, seed: int = 0, budget:
     """The cost of `rule`, by a fresh simulation: ``.cost``, its 95% ``.interval``, and ``.notes`` on any doubt.
 
     Args:
-        problem: Your own problem, of any kind; or a config, by its shipped name or its path.
+        problem: Your own problem, of any kind; a config, by its shipped name or its path; or a Gymnasium
+            environment, as for `fit`, whose cost is the return negated.
         rule: A learned policy, a function from a batch of states to actions, or the name of one of the problem's
             baselines. For a `System` it is the parameters.
         seed: Fixes every random number.
@@ -84,6 +90,7 @@ def _compare(problem: Problem | str | Path, rules: Mapping[str, Any], seed: int,
         raise InputError(f"seed must be a whole number from 0, got {seed!r}")
     if isinstance(budget, bool) or not isinstance(budget, numbers.Real) or not 1 <= float(budget) < math.inf:
         raise InputError(f"budget must be a number of transitions, such as 1e6, got {budget!r}")
+    problem = as_problem(problem)
     if isinstance(problem, str | Path):
         problem = build(config.load(problem), allow_import=False)
     # A stream of its own, so that the same seed as in training gives other numbers.
@@ -92,6 +99,10 @@ def _compare(problem: Problem | str | Path, rules: Mapping[str, Any], seed: int,
         name: (_unwrapped(problem, rule), f"the rule {name!r}" if name else "the rule")
         for name, rule in rules.items()
     }
+    if isinstance(problem, Environment):
+        with contextlib.closing(problem):
+            doubts, costs = environments.examine(problem), episode_costs(problem, named, budget, seed)
+        return Comparison({name: PathCosts(own.values, doubts) for name, own in costs.items()})
     if isinstance(problem, System):
         return Comparison(
             {name: _system_sample(problem, *rule, seed, budget) for name, rule in named.items()}
@@ -136,6 +147,8 @@ def _unwrapped(problem: object, rule: Any) -> Any:
             )
         return baselines[rule]
     rule = getattr(rule, "policy_module", rule)
+    if isinstance(rule, SearchPolicy) and isinstance(problem, Problem) and rule.needs:
+        return rule.on(problem)
     if isinstance(rule, VectorPolicy) and isinstance(problem, VectorSimulator) and rule.needs:
         return VectorPolicy(**rule.arguments()).attach(problem)
     return rule

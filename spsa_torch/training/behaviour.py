@@ -6,11 +6,13 @@ The problem's code, its attributes and the globals that it reads cannot be compa
 import contextlib
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spsa_torch._errors import InputError
 from spsa_torch.algorithms.episodic.weights import initial_policy
+from spsa_torch.interfaces.environments import Environment
 from spsa_torch.interfaces.episodic import Episodic, action_law, first_states, transition
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.randomness import stream
@@ -22,6 +24,7 @@ from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.optim import Box, Integers
 from spsa_torch.problems.building import shipped_name
+from spsa_torch.problems.environments import trace
 
 Behaviour = dict[str, list[Tensor]]
 """By the kind of device, since each has its own random numbers."""
@@ -104,6 +107,11 @@ def _episodic(problem: Episodic, generator: torch.Generator) -> list[Tensor]:
 def _rare_event(problem: RareEventProblem, generator: torch.Generator) -> list[Tensor]:
     """Its tables are in the fingerprint."""
     return [torch.tensor(number) for number in (problem.level, problem.horizon, problem.start)]
+
+
+@_draws.register
+def _environment(problem: Environment, generator: torch.Generator) -> list[Tensor]:
+    return [torch.from_numpy(trace(problem, np.arange(2))), torch.tensor(problem.limit or 0)]
 
 
 @_draws.register

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import Logger
 
 from spsa_torch import config
 from spsa_torch._errors import InputError
+from spsa_torch.interfaces.environments import as_problem
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.tabular import Values
 from spsa_torch.problems import building
@@ -30,7 +31,7 @@ from spsa_torch.training.trainer import train
 
 
 def fit(
-    problem: Problem | str | Path = config.DEFAULT,
+    problem: Problem | str | Path | Callable[[], Any] = config.DEFAULT,
     algorithm: str | None = None,
     *,
     seed: int | None = None,
@@ -51,7 +52,8 @@ def fit(
     """Learn a policy.
 
     Args:
-        problem: Your own problem, such as a `Simulator`; or a config, by its shipped name or its path.
+        problem: Your own problem, such as a `Simulator`; or a config, by its shipped name or its path; or a
+            Gymnasium environment, as ``"gym:ID"`` or a function that makes one.
         algorithm: The method's name. By default the config's, or the first that fits your problem.
         seed: Fixes every random number. By default the config's, or 0.
         budget: The most transitions to simulate. By default the config's, or the method's own, which
@@ -66,6 +68,7 @@ def fit(
         seconds: A limit on the training time. Alone, it is also what the gains are planned for.
         start: The policy to start from: a function or module like ``policy_module``, a run's folder, a
             table of actions, or a system's parameters. It is also the result, unless the learned policy proves better.
+            ``policy-search`` tunes the parameters of a module that is given here.
         device: Where a `VectorSimulator` and its networks are put, such as ``"cuda"``.
         score_budget: The transitions that score the policy, and as many again that estimate its gap. By default
             each is a share of the training's.
@@ -80,7 +83,8 @@ def fit(
         >>> result.status, result.gap < 0.01
         ('finished', True)
     """
-    own = None if isinstance(problem, str | Path) else problem
+    given_problem = as_problem(problem)
+    own = None if isinstance(given_problem, str | Path) else given_problem
     home = None if out is None else Path(out)
     rule = _rule(start)
     changes = {
@@ -95,7 +99,9 @@ def fit(
 
     def job(stop: StopRequest, cluster: Cluster | None) -> tuple[Result, int | None]:
         with one_thread(), contextlib.ExitStack() as stack:
-            settings = None if resume else _config(problem, algorithm, given, options or {}, allow_import)
+            settings = (
+                None if resume else _config(given_problem, algorithm, given, options or {}, allow_import)
+            )
             if settings is not None and not restarts.goes_on_in(home, settings):
                 if home is not None:
                     stack.enter_context(folder.claim(home, settings.text()))

@@ -10,6 +10,7 @@ from spsa_torch import config
 from spsa_torch._errors import InputError
 from spsa_torch.config import registry
 from spsa_torch.config.families import Family, Method
+from spsa_torch.interfaces.environments import Environment
 from spsa_torch.problems.building import build
 
 
@@ -38,16 +39,17 @@ def with_default_algorithm(data: config.Data, allow_import: bool) -> config.Data
 
 def require_fit(problem: Any, name: str) -> None:
     """Refuse a problem that the method `name` cannot take, and name the methods that can."""
-    family, wanted = family_of(problem), registry.ALGORITHMS[name]
-    if family is wanted:
-        objection = _objection(wanted.algorithms[name], problem, wanted)
+    family = family_of(problem)
+    if family is not None and name in family.algorithms:
+        objection = _objection(family.algorithms[name], problem, family)
     else:
         given = (
             f"the class {problem.__name__} itself"
             if inspect.isclass(problem)
             else f"a {type(problem).__name__}"
         )
-        objection = f"takes an instance of {wanted.interface.rpartition(':')[2]}, and was given {given}"
+        kinds = [each.interface.rpartition(":")[2] for each in registry.FAMILIES if name in each.algorithms]
+        objection = f"takes an instance of {_either(kinds)}, and was given {given}"
     if objection:
         fitting = _fitting(problem, family)
         raise InputError(f"{name} {objection}" + (f": use {_either(fitting)}" if fitting else ""))
@@ -60,10 +62,15 @@ def move_to_device(problem: Any, settings: config.Config) -> None:
         raise InputError(
             f"unknown device {settings.device!r}: give cpu, cuda or cuda:N, for example"
         ) from None
-    if not settings.family.any_device:
+    if not (family_of(problem) or settings.family).any_device:
         if device.type != "cpu":
+            bound = (
+                "steps an environment on the CPU"
+                if isinstance(problem, Environment)
+                else "is compiled for the CPU"
+            )
             raise InputError(
-                f"{settings.algorithm_name} is compiled for the CPU, and cannot run on {device}: "
+                f"{settings.algorithm_name} {bound}, and cannot run on {device}: "
                 f"only a VectorSimulator can use another device"
             )
         return
@@ -75,7 +82,8 @@ def move_to_device(problem: Any, settings: config.Config) -> None:
 
 
 def scorer_class(problem: Any, family: Family) -> Any:
-    """A shipped problem's own, or else the family's."""
+    """A shipped problem's own, or else its family's."""
+    family = family_of(problem) or family
     own = (
         entry.scorer
         for entry in family.problems.values()

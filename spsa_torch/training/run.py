@@ -115,6 +115,7 @@ class Run:
         settings = {key: changes.get(key, getattr(written, key)) for key in ("device", "score_budget")}
         run = cls(dataclasses.replace(planned, **settings), problem, allow_import)
         run.require_same_problem(checkpoint, folder)
+        run.algorithm.before_restoring(checkpoint.algorithm, start)
         try:
             run.restore(checkpoint)
         except (RuntimeError, ValueError, KeyError, TypeError, AttributeError):

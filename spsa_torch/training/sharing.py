@@ -11,6 +11,7 @@ from torch import Tensor
 
 from spsa_torch import config
 from spsa_torch._errors import InputError
+from spsa_torch.algorithms.search.method import PolicySearch
 from spsa_torch.algorithms.tabular.sampling import Sampler
 from spsa_torch.algorithms.vector.coupled import CoupledActorCritic
 from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts
@@ -22,12 +23,13 @@ from spsa_torch.problems import building
 from spsa_torch.runtime.cluster import Cluster
 from spsa_torch.training import methods
 from spsa_torch.training.run import Run, one_thread
+from spsa_torch.training.shared_search import share_search
 
 
 def share(run: Run, cluster: Cluster, allow_import: bool) -> None:
     """From now on the ranks draw the run's transitions together."""
     algorithm, sampler = run.algorithm, getattr(run.algorithm, "sampler", None)
-    if not isinstance(sampler, Sampler) and not isinstance(algorithm, CoupledActorCritic):
+    if not isinstance(sampler, Sampler) and not isinstance(algorithm, CoupledActorCritic | PolicySearch):
         raise InputError(
             f"{run.planned.algorithm_name} does not simulate from every state, so ranks cannot share one run "
             f"of it: give each a replication with --seeds, or start it without torchrun"
@@ -40,6 +42,8 @@ def share(run: Run, cluster: Cluster, allow_import: bool) -> None:
     elif isinstance(algorithm, CoupledActorCritic):
         cluster.call(_prepare_rollouts, [(run.planned.data(), algorithm.policy().arguments())] * cluster.size)
         algorithm.rollouts = _SharedRollouts(cluster)
+    elif isinstance(algorithm, PolicySearch):
+        share_search(algorithm, run.planned, cluster)
 
 
 @one_thread()

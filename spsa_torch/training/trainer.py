@@ -1,5 +1,6 @@
 """Train a run until it ends or is stopped, then score it and write it down."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -33,13 +34,14 @@ def train(
             folder.write(home / folder.CONFIG, run.config.text())
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
-    if home is None:
-        result = _train(run, stop, saver, watchers, loggers, cross_check=False)
-        return with_figures(run, result) if in_notebook() else result
-    board = Board(home, run.history, saver.warn)
-    result = with_figures(run, _train(run, stop, saver, watchers, [board, *loggers], cross_check=True))
-    write_outputs(run, result, home, board)
-    return result
+    with contextlib.closing(run.algorithm):
+        if home is None:
+            result = _train(run, stop, saver, watchers, loggers, cross_check=False)
+            return with_figures(run, result) if in_notebook() else result
+        board = Board(home, run.history, saver.warn)
+        result = with_figures(run, _train(run, stop, saver, watchers, [board, *loggers], cross_check=True))
+        write_outputs(run, result, home, board)
+        return result
 
 
 def _train(

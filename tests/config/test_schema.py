@@ -92,10 +92,16 @@ def test_the_arguments_of_a_class_arrive_as_they_were_written(tmp_path):
     assert given.problem == {"algorithm": "fifo", "prices": {"0.5": 1, "problem": None}}
 
 
-@pytest.mark.parametrize("source", ["machine.csv", "forest.npz", "gym:Taxi-v4"])
+@pytest.mark.parametrize("source", ["machine.csv", "forest.npz"])
 def test_an_mdp_in_the_place_of_a_config_is_told_where_it_goes(source):
     with pytest.raises(InputError, match=f"mdp/rpafa2 --problem.source {source}"):
         config.load(source)
+
+
+def test_a_gymnasium_name_in_the_place_of_a_config_stands_for_policy_search_on_it():
+    settings = config.load("gym:Taxi-v4", {"problem.options.is_rainy": True})
+    assert (settings.algorithm_name, settings.problem.id) == ("policy-search", "Taxi-v4")
+    assert settings.problem.options == {"is_rainy": True}
 
 
 def test_a_schedule_given_in_part_keeps_the_rest_of_its_default():

@@ -66,6 +66,15 @@ RUNS = {
 }
 VECTOR_RUN = Stored("stock/lost-sales", {"problem.lead_time": 2}, budget=4e4, larger_budget=6e4)
 VECTOR_STATES = torch.cartesian_prod(torch.arange(0.0, 12, 3), torch.arange(0.0, 9, 2)).double()
+SEARCH_RUNS = {
+    "search-environment": Stored(
+        "gym:Pendulum-v1", {"problem.options.max_episode_steps": 10}, None, 3e3, 5e3
+    ),
+    "search-simulator": Stored(
+        "stock/lost-sales", {"problem.lead_time": 3, "steps": 20}, "policy-search", 2e5, 3e5
+    ),
+}
+SEARCH_INPUTS = torch.cartesian_prod(*[torch.tensor([0.0, 1.0, 6.0])] * 3).double()
 OPTIMIZERS = {
     "SPSA": lambda x: SPSA([x], PowerLaw(0.1), 0.1, constraint=Box(-2, 2), rms_weight=0.1, seed=1),
     "OneMeasurementSPSA": lambda x: OneMeasurementSPSA([x], 0.01, 0.1, seed=1),
@@ -134,6 +143,11 @@ def main(home, names):
         write_run(VECTOR_RUN, home / "vector")
         actions = load_policy(home / "vector")(VECTOR_STATES).tolist()
         (home / "continued" / "vector.json").write_text(json.dumps({"actions": actions}) + "\n")
+    for name in SEARCH_RUNS.keys() & names:
+        if not (home / name).exists():
+            write_run(SEARCH_RUNS[name], home / name)
+            actions = load_policy(home / name)(SEARCH_INPUTS).tolist()
+            (home / "continued" / f"{name}.json").write_text(json.dumps({"actions": actions}) + "\n")
     if "tune" in names and not (home / "tune").exists():
         tune_workshop(home / "tune", 60)
         drop_pictures(home / "tune")
@@ -147,4 +161,4 @@ def main(home, names):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*RUNS, "vector", "tune"])
+    main(Path(sys.argv[1]), sys.argv[2:] or [*RUNS, *SEARCH_RUNS, "vector", "tune"])

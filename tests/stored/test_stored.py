@@ -17,6 +17,8 @@ from tests.stored import problems, results
 from tests.stored.make import (
     OPTIMIZERS,
     RUNS,
+    SEARCH_INPUTS,
+    SEARCH_RUNS,
     VECTOR_RUN,
     VECTOR_STATES,
     continue_optimizer,
@@ -27,6 +29,7 @@ from tests.stored.make import (
 
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
 STORED_RUNS = [home / name for home in FORMATS for name in RUNS if (home / name).exists()]
+STORED_SEARCHES = [home / name for home in FORMATS for name in SEARCH_RUNS if (home / name).exists()]
 WITH_GIVEN_GAINS = [name for name in OPTIMIZERS if name != "AutoSPSA"]
 RESULTS = json.loads(results.RECORD.read_text())
 
@@ -100,6 +103,15 @@ def test_a_stored_network_acts_as_it_did_and_goes_on(tmp_path, folder):
     assert result.cost < 1.02 * stored["cost"]
 
 
+@each_run(STORED_SEARCHES)
+def test_a_stored_policy_search_acts_as_it_did_and_goes_on(folder):
+    recorded = read_json(folder.parent / "continued", f"{folder.name}.json")
+    assert_same(load_policy(folder)(SEARCH_INPUTS).tolist(), recorded["actions"])
+    run = Run.resume(folder, {"budget": SEARCH_RUNS[folder.name].larger_budget})
+    assert_same(run.policy()(SEARCH_INPUTS).tolist(), recorded["actions"])
+    assert learned(run)["updates"] > read_json(folder)["updates"]
+
+
 @each_run(stored_as("tune"))
 def test_a_stored_tuning_keeps_its_calls_and_goes_on(tmp_path, folder):
     def counted(parameters, seed):
@@ -115,7 +127,7 @@ def test_a_stored_tuning_keeps_its_calls_and_goes_on(tmp_path, folder):
 
 
 def test_every_method_and_kind_of_policy_has_a_stored_run():
-    stored = [checkpoints.read(run) for run in STORED_RUNS + stored_as("vector")]
+    stored = [checkpoints.read(run) for run in STORED_RUNS + STORED_SEARCHES + stored_as("vector")]
     assert {checkpoint.config["algorithm"]["name"] for checkpoint in stored} == set(registry.ALGORITHMS)
     assert {checkpoint.policy["kind"] for checkpoint in stored} == set(registry.POLICIES)
 
@@ -181,4 +193,6 @@ def test_a_shipped_config_gives_its_recorded_result(name):
 
 def test_every_shipped_config_of_a_compiled_family_has_a_recorded_result():
     methods = {name: config.names(config.read(name))[1] for name in registry.shipped_configs()}
-    assert RESULTS.keys() == {name for name in methods if not registry.ALGORITHMS[methods[name]].any_device}
+    assert RESULTS.keys() == {
+        name for name in methods if methods[name] not in ("coupled-ac", "policy-search")
+    }

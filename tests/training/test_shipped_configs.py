@@ -13,6 +13,8 @@ MACHINE = Path(__file__).parents[2] / "examples" / "machine.csv"
 
 
 def load(name, **overrides):
+    if name.startswith("gym/"):
+        overrides |= {"problem.options.max_episode_steps": 3, "algorithm.pairs": 4}
     return config.load(
         name, overrides | ({"problem.source": str(MACHINE)} if name.startswith("mdp/") else {})
     )

@@ -1,6 +1,7 @@
 """Problems whose state is a vector of numbers."""
 
 from spsa_torch.config.families import Family, Method, ShippedProblem
+from spsa_torch.config.families.environments import POLICY_SEARCH
 from spsa_torch.options.vector import coupled, network, stock
 
 _PROBLEMS = "spsa_torch.problems.vector"
@@ -18,9 +19,13 @@ FAMILY = Family(
             coupled.CoupledOptions,
             "spsa_torch.algorithms.vector.coupled:CoupledActorCritic",
             "spsa_torch.scoring.gradcheck.vector:CoupledCheck",
-        )
+        ),
+        "policy-search": POLICY_SEARCH,
     },
-    policies={"vector": "spsa_torch.policies.vector:VectorPolicy"},
+    policies={
+        "vector": "spsa_torch.policies.vector:VectorPolicy",
+        "simulator-search": "spsa_torch.policies.search:SimulatorPolicy",
+    },
     validator="spsa_torch.interfaces.vector:recheck",
     any_device=True,
 )

@@ -1,11 +1,11 @@
 """The table ``P`` of a Gymnasium environment."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from spsa_torch._errors import InputError, unknown
+from spsa_torch._errors import InputError
+from spsa_torch.interfaces.environments import registered
 from spsa_torch.problems.tabular.mdp.edges import EdgeList
 
 _TRIAL_STEPS = 5000
@@ -13,7 +13,7 @@ _TRIAL_STEPS = 5000
 
 def read_gym(name: str, options: dict[str, Any], horizon: int | None) -> EdgeList:
     """A transition that terminates leads to one added state, whatever state the table names."""
-    with _make(name, options) as wrapped:
+    with registered(name, options) as wrapped:
         return _edges(wrapped, horizon)
 
 
@@ -78,25 +78,3 @@ def _omissions(wrapped: Any, columns: np.ndarray, horizon: int | None) -> tuple[
             break
         state = environment.reset()[0] if terminated else reached
     return tuple(notes)
-
-
-def _make(name: str, options: dict[str, Any]) -> Any:
-    try:
-        import gymnasium
-    except ModuleNotFoundError:
-        raise InputError("Gymnasium is not installed: pip install gymnasium") from None
-    # Only what is registered already: `make` would import the module of a name such as "module:Name-v0".
-    known = {registered.lower(): spec for registered, spec in gymnasium.registry.items()}
-    versions = [spec for spec in known.values() if spec.name.lower() == name.lower()]
-    spec = known.get(name.lower()) or max(versions, key=lambda spec: spec.version or 0, default=None)
-    if spec is None:
-        raise InputError(unknown("environment", name, gymnasium.registry))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            environment = gymnasium.make(spec, **options)
-    except (gymnasium.error.Error, ImportError) as error:
-        raise InputError(f"Gymnasium cannot make it: {error}") from None
-    except (TypeError, ValueError, LookupError, AssertionError) as error:
-        cause = str(error).partition(" was raised from")[0]
-        raise InputError(f"Gymnasium cannot make it with the options {options}: {cause}") from None
-    return environment

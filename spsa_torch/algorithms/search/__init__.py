@@ -1,0 +1,1 @@
+"""Policy search, for Gymnasium environments and for vector states."""

@@ -1,0 +1,197 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from spsa_torch import Choices, Environment, VectorSimulator, evaluate
+from spsa_torch.algorithms.search.players import Batch
+from spsa_torch.policies.controllers import ControllerLayout, ProductNetwork
+from spsa_torch.problems.building import shipped_problem
+from spsa_torch.scoring.gradcheck.search import SearchCheck
+from spsa_torch.scoring.vector.scorer import VectorScorer
+from tests.algorithms.search.known import Aim, Constant, Line, MappedLine, Menu, learner, trained
+from tests.algorithms.vector.known import OwnPlant, Plant, column
+
+SEEN = 1000 + column(-0.8, 0.0, 0.8) / 100
+
+
+def test_the_network_finds_the_best_actions_whatever_the_units():
+    assert trained(Aim, 1.2e4).policy()(SEEN)[:, 0].tolist() == pytest.approx([16, 20, 24], abs=0.6)
+    usual, tiny = (trained(Environment(Aim, {"unit": unit}), 1e3).policy() for unit in (1.0, 2.0**-30))
+    torch.testing.assert_close(tiny(SEEN), usual(SEEN), atol=0.05, rtol=0)
+
+
+def test_masked_choices_of_several_parts_are_learned_from_nested_observations():
+    policy = trained(Menu, 1500).policy()
+    observations, infos = zip(*(Menu().reset(seed=seed) for seed in range(9)), strict=True)
+    actions = policy(list(observations), [info["action_mask"] for info in infos])
+    assert actions.tolist() == [[0 if seen["out"] == 1 else 1, 6] for seen in observations]
+    with pytest.warns(UserWarning, match="learned with action masks"):
+        policy(list(observations))
+
+
+@pytest.mark.parametrize("environment", [Aim, Menu])
+def test_the_compiled_network_acts_as_torch_does(environment):
+    problem, generator = Environment(environment), torch.Generator().manual_seed(0)
+    network = ProductNetwork(ControllerLayout(problem.observations, problem.actions, None, 5))
+    network.moments.uniform_(generator=generator)
+    weights, seen = (
+        torch.randn(50, size, generator=generator).double() for size in (len(network.weights), network.inputs)
+    )
+    mask = torch.rand(50, *network.shape, generator=generator) < 0.6
+    mask[..., 0] = True
+    for masks in (None, mask & network.real) if problem.actions.counts else (None,):
+        compiled = network.actor(weights)(seen.numpy(), None if masks is None else masks.numpy(), np.ones(50))
+        plain = network.batched(weights)(seen[:, None], None, None if masks is None else masks[:, None])
+        np.testing.assert_allclose(compiled, plain[:, 0], atol=1e-12)
+
+
+def test_the_observations_moments_are_those_of_all_batches():
+    problem, seen = Environment(Aim), 1e6 + torch.arange(120.0).double().sin().view(3, 40, 1)
+    network = ProductNetwork(ControllerLayout(problem.observations, problem.actions))
+    network.moments[1] = 1e6
+    for batch in seen:
+        offsets = batch - network.moments[1]
+        network.observed(torch.stack([(offsets**power).sum(0) for power in range(3)]))
+    assert network.moments[:, 0].tolist() == pytest.approx(
+        [120, seen.numpy().mean(), seen.numpy().var()], rel=1e-8
+    )
+
+
+def test_a_module_is_tuned_alike_whether_or_not_it_can_be_mapped():
+    mapped, plain = (trained(Aim, 4e3, start=kind(), pairs=8) for kind in (MappedLine, Line))
+    assert (mapped.controller._vectorised, plain.controller._vectorised) == (True, False)
+    assert plain.policy().table() == pytest.approx(mapped.policy().table())
+    assert plain.policy().table() == pytest.approx([20, 5], abs=0.3)
+
+
+class Needle(Aim):
+    """Pays only for actions from 25 to 27."""
+
+    def reward(self, action):
+        return float(25 < action[0] < 27)
+
+
+def test_a_flat_start_widens_the_probes_until_they_differ():
+    (value,) = trained(Needle, 4e3, start=Constant(0.01), pairs=8).policy().table()
+    assert 25 < value < 27
+
+
+class Hill(Aim):
+    """The network starts at 20, and the top is at 23."""
+
+    def reward(self, action):
+        return -abs(action[0] - 23)
+
+
+def test_a_narrower_search_follows_one_that_is_stuck_at_a_bound():
+    algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0)
+    while not algorithm.restarts.count:
+        algorithm.step()
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == [30] * 3
+    algorithm.advance(4e3)
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
+
+
+def test_a_stalled_search_is_put_aside_and_goes_on_if_no_later_one_is_better():
+    algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0, perturbation=0.25)
+    while not algorithm.restarts.count:
+        algorithm.step()
+    assert algorithm.controller.weights.abs().max() == 0
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
+    algorithm.options = algorithm.options.model_copy(
+        update={"learning_rate": 1e-9}
+    )  # the second search stays at 20
+    algorithm.advance(4e3)
+    assert not algorithm.restarts.undecided
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
+
+
+class Steamroller(Aim):
+    """Each unit of the action pays 1, and in one episode of 50 costs 200, so the least is best."""
+
+    def reward(self, action):
+        return float(action[0]) * (1 - 200 * (self.x > 0.96))
+
+
+def test_rare_losses_count_in_full_unless_outliers_are_damped():
+    problem = Environment(Steamroller, {"steps": 1})
+    assert trained(problem, 1e4, robust=False, width=0, pairs=128).policy()(column(1000.0)).item() < 15
+
+
+def test_the_budget_holds_although_episodes_grow_longer():
+    algorithm = trained("gym:CartPole-v1", 3500)
+    assert algorithm.finished
+    assert 1500 < algorithm.transitions <= 3500
+
+
+def test_a_linear_rule_on_an_unstable_plant_finds_the_riccati_gain():
+    policy = trained(OwnPlant(), 2.5e5, steps=24, paths=8, pairs=8).policy()
+    assert policy(column(1.0)).item() == pytest.approx(Plant.gain, abs=0.04)
+
+
+class CappedBaseStock(nn.Module):
+    def __init__(self, *values):
+        super().__init__()
+        self.values = nn.Parameter(torch.tensor(values))
+
+    def forward(self, state):
+        return (self.values[0] - state.sum(1)).minimum(self.values[1]).relu().round()
+
+
+def test_a_capped_base_stock_rule_leaves_the_plateau_where_its_cap_never_binds():
+    problem = shipped_problem("lost_sales", {"lead_time": 2})
+    model, policy = (
+        problem.exact_model(),
+        trained(problem, 3e6, start=CappedBaseStock(24.0, 19.0), steps=40).policy(),
+    )
+    grid = [CappedBaseStock(level, cap) for level in (16.0, 17.0, 18.0) for cap in (4.0, 5.0, 6.0)]
+    costs = [
+        model.evaluate(lambda state, rule=rule: rule(state).detach()[:, None], 10**5).cost for rule in grid
+    ]
+    assert np.argmin(costs) == 4
+    assert model.evaluate(policy, 10**5).cost < 1.001 * min(costs)
+
+
+class Offers(VectorSimulator):
+    """Three uniform offers. Taking one ends the episode, and only an offer above 0.1 can be taken."""
+
+    def __init__(self):
+        super().__init__(Choices(2), horizon=3)
+
+    def initial_state(self, count, generator):
+        return torch.rand(count, 1, generator=generator, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        assert not ((action == 1) & (state[:, 0] <= 0.1)).any()
+        return self.initial_state(len(state), generator) - 2.0 * action[:, None], -state[:, 0] * action
+
+    def feasible(self, state):
+        return torch.cat([torch.ones_like(state, dtype=torch.bool), state > 0.1], 1)
+
+    def terminal(self, state):
+        return state[:, 0] < 0
+
+
+def test_the_network_uses_the_clock_masks_and_terminal_states_of_a_simulator():
+    value = (1 - 0.1**2) / 2
+    for _ in range(2):
+        value = (1 + value**2) / 2
+    policy = trained(Offers(), 4e5).policy()
+    assert evaluate(Offers(), policy, budget=2e5).cost == pytest.approx(-value, abs=0.01)
+
+
+def test_the_shares_of_a_batch_cost_what_the_whole_does():
+    algorithm = learner(Aim, 1e4)
+    algorithm.advance(200)
+    batch = algorithm.plan(0.0)
+    whole = algorithm.player.play(algorithm.controller, batch).costs
+    shares = [algorithm.player.play(algorithm.controller, batch.share(rank, 3)).costs for rank in range(3)]
+    np.testing.assert_array_equal(np.concatenate(shares, 1), whole)
+    same = Batch.of(batch.weights[:1].expand(2, -1, -1), batch.seeds, 10**4)
+    np.testing.assert_array_equal(*algorithm.player.play(algorithm.controller, same).costs)
+
+
+def test_the_estimate_agrees_with_autograd():
+    (check,) = SearchCheck(None, VectorScorer(Plant(), 0)).thorough()
+    assert check.verdict == "PASS"

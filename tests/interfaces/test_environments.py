@@ -1,0 +1,127 @@
+import math
+import multiprocessing
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+from spsa_torch import Environment, InputError, compare, evaluate
+from spsa_torch.interfaces.spaces import describe_observations, flatten, unflatten
+from spsa_torch.problems.environments import examine
+from tests.algorithms.search.known import Aim, Menu, trained
+
+SPACES = [
+    spaces.Box(-1, 1, (2, 3)),
+    spaces.Box(-1, 1, ()),
+    spaces.Discrete(4, start=2),
+    spaces.MultiDiscrete([[2, 3], [4, 2]], start=[[0, 1], [-1, 0]]),
+    spaces.Tuple([spaces.Discrete(3), spaces.Discrete(2)]),
+    Menu.observation_space,
+]
+
+
+@pytest.mark.parametrize("space", SPACES, ids=str)
+def test_batches_are_flattened_as_gymnasium_flattens_each_observation(space):
+    space.seed(0)
+    plain, samples = describe_observations(space), [space.sample() for _ in range(5)]
+    expected = torch.tensor(np.array([spaces.flatten(space, sample) for sample in samples])).double()
+    stacked = gymnasium.vector.utils.create_empty_array(space, 5)
+    stacked = gymnasium.vector.utils.concatenate(space, samples, stacked)
+    for batch in (samples, stacked, expected, unflatten(plain, expected)):
+        assert flatten(plain, batch).equal(expected)
+
+
+def test_a_score_is_the_mean_of_a_plain_loop_over_the_same_seeds():
+    def lean(seen):
+        return (seen[:, 2] > 0).long()
+
+    problem, seeds, returns = Environment("gym:CartPole-v1", {"max_episode_steps": 40}), np.arange(9), []
+    env = gymnasium.make("CartPole-v1", max_episode_steps=40)
+    for seed in seeds.tolist():
+        (seen, _), ended = env.reset(seed=seed), False
+        returns.append(0)
+        while not ended:
+            seen, reward, *ends, _ = env.step(int(seen[2] > 0))
+            returns[-1], ended = returns[-1] + reward, any(ends)
+    assert min(returns) < max(returns) == 40  # some end, and some are cut off
+    played = problem.play(lambda seen, *_: lean(torch.from_numpy(seen))[:, None].numpy(), seeds)
+    assert ((-played.costs).tolist(), played.transitions) == (returns, sum(returns))
+
+
+def test_rules_are_compared_on_the_same_episodes():
+    table = compare(Aim, {"low": lambda seen: 0 * seen + 19, "high": lambda seen: 0 * seen + 22}, budget=2e3)
+    low, high = table["low"].interval
+    assert low < 2 * (1 + 25 / 3) < high
+    _, (low, high) = table.difference("high", "low")
+    assert low < 2 * 3 < high
+
+
+def test_a_rule_gets_observations_in_their_own_form_and_the_masks():
+    def best(seen, mask):
+        assert seen["rest"][0].shape[1:] == (2, 2)
+        assert mask[:, 0, 2].equal(seen["out"] != 1)
+        return torch.stack([mask[:, 0, 2].long(), torch.full_like(seen["out"], 6)], 1)
+
+    low, high = evaluate(Menu, best, budget=500).interval
+    assert low < -Menu.best < high
+
+
+def test_processes_change_no_result_and_end_with_the_run():
+    before = multiprocessing.active_children()
+    alone, apart = (trained("gym:CartPole-v1", 1500, workers=workers, pairs=5) for workers in (1, 2))
+    assert apart.controller.weights.equal(alone.controller.weights)
+    assert alone.updates > 1
+    assert multiprocessing.active_children() == before
+
+
+class Forgetful(Aim):
+    def reset(self, *, seed=None, options=None):
+        return super().reset()
+
+
+class GlobalNoise(Aim):
+    def reward(self, action):
+        return np.random.random()
+
+
+@pytest.mark.parametrize("kind", [Forgetful, GlobalNoise])
+def test_an_environment_that_ignores_its_seed_gets_a_warning(kind):
+    with pytest.warns(UserWarning, match="ignores its seed"):
+        assert len(examine(Environment(kind))) == 1
+    assert examine(Environment(Aim)) == examine(Environment(Menu)) == []
+
+
+def changed(**attributes):
+    return type("Changed", (Aim,), attributes)
+
+
+SHARED = Aim()
+REFUSED = [
+    (lambda: Aim(steps=-1), "has not ended after 20,000 steps"),
+    (changed(action_space=spaces.Tuple([spaces.Discrete(2)])), "must be a Box, Discrete"),
+    (changed(observation_space=spaces.Sequence(spaces.Discrete(2))), "cannot flatten"),
+    (changed(observation_space=spaces.Box(0, 1, (3,))), "reset returned"),
+    (changed(reward=lambda *_: math.nan), "not finite"),
+    (changed(step=lambda *_: (np.zeros(1), 0.0, True, {})), "terminated, truncated and info"),
+    (lambda: SHARED, "a new environment at each call"),
+    (lambda: 3, "a single gymnasium.Env"),
+    (lambda size: Aim(), "with no arguments"),
+    (SHARED, "give a function"),
+    ("gym:Pendulm-v1", "did you mean 'Pendulum-v1'"),
+]
+
+
+@pytest.mark.parametrize(("source", "reason"), REFUSED, ids=[reason for _, reason in REFUSED])
+def test_an_environment_that_cannot_be_used_is_refused_with_the_reason(source, reason):
+    with pytest.raises(InputError, match=reason):
+        evaluate(source, lambda seen: 0 * seen + 20, budget=10)
+
+
+@pytest.mark.parametrize(
+    ("rule", "reason"), [(lambda seen: seen, "from .10.0. to"), (lambda _: 20, "of shape")]
+)
+def test_a_rule_that_leaves_the_space_is_refused(rule, reason):
+    with pytest.raises(InputError, match=reason):
+        evaluate(Aim, rule, budget=10)
