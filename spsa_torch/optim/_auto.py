@@ -39,8 +39,9 @@ class AutoSPSA(ProbingOptimizer):
     """SPSA that finds its own step size and perturbation, with no budget to declare.
 
     With up to 32 parameters it fits a local model to its recent losses, and takes Newton steps in a trust region.
-    With more it takes first-order steps, whose size it measures from the curvature. Either way the parameters hold a
-    running average of the iterates, and go back to the best point so far if they prove worse than that.
+    With more it takes first-order steps, whose size it measures from the curvature, and up to 256 it learns a scale
+    for each parameter. Either way the parameters hold a running average of the iterates, and go back to the best
+    point so far if they prove worse than that.
 
     Args:
         params: tensors, parameter groups, or a module, which then also serves as `module`.
