@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 WIDEST, _OWN_WIDEST = 4.0, 0.5
-_LADDER, _RUNGS = 4.0, 4  # the ratio between the first widths that are tried, and their number
-_FIRST_SUCCESSES, _SUCCESSES = 0.06, 0.3
+_LADDER, _RUNGS = 4.0, 3  # the ratio between the first widths that are tried, and their number
+_FIRST_SUCCESSES, _SUCCESSES = 0.12, 0.3
 _ADAPTATION = 0.4  # of log c, for each unit by which the share of successes is off
 _HOLD = 0.15  # the share of a search before its gains begin to fall
 _LAST_WIDTH, _LAST_STEP = 0.15, 0.3  # as shares of the first
@@ -66,12 +66,9 @@ class SearchGains:
     def try_first_width(self, successes: float) -> bool:
         """Go down the ladder until some probes succeed. Returns whether the first width is settled."""
         self.rung += 1
-        if not self.given and successes < _FIRST_SUCCESSES:
-            if self.rung < _RUNGS:
-                self.current /= _LADDER
-                return False
-            if not self.own:  # doing nothing is a local optimum, and only wide probes can leave it
-                self.current = WIDEST
+        if not self.given and successes < _FIRST_SUCCESSES and self.rung < _RUNGS:
+            self.current /= _LADDER
+            return False
         self.first = self.ceiling = self.current
         return True
 
@@ -80,7 +77,7 @@ class SearchGains:
         self.unmoved &= flat
         successes = _SUCCESSES if math.isnan(successes) else successes
         self.current = self.width(progress) * (
-            2 if self.unmoved else math.exp(_ADAPTATION * (successes - _SUCCESSES))
+            2 if flat else math.exp(_ADAPTATION * (successes - _SUCCESSES))
         )
         if not self.given and (self.unmoved or (self.own and not self._cooling(progress))):
             self.current = min(self.current, _MOST_WIDENING * self.first if self.own else 2 * WIDEST)
@@ -92,8 +89,8 @@ class SearchGains:
         self.unmoved, self.current = False, min(self.current, _OWN_WIDEST * size)
 
     def restart(self, progress: float, count: int) -> None:
-        """New searches take turns: as wide as the first, narrower, and wider."""
-        self.resume(progress, self.given or self.first * (1, 1 / _LADDER, _LADDER / 2)[count % 3])
+        """New searches take turns: narrower than the first, much wider, and as wide."""
+        self.resume(progress, self.given or (self.first, self.first / _LADDER, 2 * WIDEST)[count % 3])
 
     def resume(self, progress: float, width: float) -> None:
         self.born, self.ceiling, self.current = progress, width, width

@@ -28,7 +28,6 @@ from spsa_torch.policies.controllers import Controller, OwnController, ProductNe
 from spsa_torch.policies.search import SearchPolicy
 
 _SCALING_EPISODES, _SCORING_EPISODES = 8, 64
-_SHRINKAGE = 0.7  # of a network whose probes all cost the same: its outputs may lie far beyond their bounds
 _REFERENCE_EVERY = 4  # pairs, for each episode of the averaged policy itself
 
 
@@ -126,12 +125,6 @@ class PolicySearch(Algorithm):
         differences, spread = self.gains.normalised(differences, self.options.robust), differences.any()
         rate = self._step(progress) * width**2
         self.move(differences, rate)
-        if (
-            not spread
-            and isinstance(self.controller, ProductNetwork)
-            and not self.controller.layout.actions.counts
-        ):
-            self.weights *= _SHRINKAGE
         self.updates, self.age = self.updates + 1, self.age + 1
         self.informative += bool(spread)
         window = min(self.age, self.gains.window(progress))

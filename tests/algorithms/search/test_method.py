@@ -78,15 +78,15 @@ def test_a_flat_start_widens_the_probes_until_they_differ():
 
 
 class Hill(Aim):
-    """The network starts at 20, and the top is at 23."""
+    """The network starts at 20, and the top is at 23. The noise hides the last gains."""
 
     def reward(self, action):
-        return -abs(action[0] - 23)
+        return 3 * self.x - abs(action[0] - 23)
 
 
 def test_a_narrower_search_follows_one_that_is_stuck_at_a_bound():
     algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0)
-    while not algorithm.restarts.count:
+    while not (algorithm.restarts.count or algorithm.finished):
         algorithm.step()
     assert algorithm.policy()(SEEN)[:, 0].tolist() == [30] * 3
     algorithm.advance(4e3)
@@ -95,7 +95,7 @@ def test_a_narrower_search_follows_one_that_is_stuck_at_a_bound():
 
 def test_a_stalled_search_is_put_aside_and_goes_on_if_no_later_one_is_better():
     algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0, perturbation=0.25)
-    while not algorithm.restarts.count:
+    while not (algorithm.restarts.count or algorithm.finished):
         algorithm.step()
     assert algorithm.controller.weights.abs().max() == 0
     assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
