@@ -1,4 +1,4 @@
-"""The share of policy search's time that goes to the environments, its memory, and what processes gain.
+"""The share of policy search's time that goes to the environments, and its memory.
 
 python -m benchmarks.search_speed
 """

@@ -30,6 +30,7 @@ LONGEST = 20_000
 """The steps after which an episode counts as endless, unless the environment states a time limit."""
 REWARD, LIVE, MASKED, SEEN = range(4)
 """The columns of an episode's row: its rewards so far, two flags, the flat observation from `SEEN` on, and the mask."""
+_USUAL_COPIES = 64  # to keep room for. Each is made only when it is first needed.
 _COSTLY = 150e-6  # seconds for a step, beyond which processes repay their messages
 
 Actor = Callable[[np.ndarray, np.ndarray | None, np.ndarray], np.ndarray]
@@ -150,7 +151,7 @@ class Environment(Problem):
         alone = multiprocessing.parent_process() is None and os.environ.get("WORLD_SIZE", "1") == "1"
         processes = self.workers or (min(cores(), 16) if alone and self._step_seconds > _COSTLY else 1)
         if self._pool is None or self._pool.count < count or self._pool.processes != processes:
-            count = max(count, self._pool.count if self._pool else 0)
+            count = max(count, self._pool.count if self._pool else _USUAL_COPIES)
             self.close()
             self._pool = CopyPool(self.make, count, processes)
         return self._pool

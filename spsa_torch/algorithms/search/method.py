@@ -43,6 +43,7 @@ class PolicySearch(Algorithm):
     common_random_numbers = True
     saved = (
         "stage", "batches", "age", "last_cost", "reference_cost", "masked", "from_start", "informative", "candidates",
+        "_last_share", "_share_of_step",
     )  # fmt: skip
 
     def __init__(
