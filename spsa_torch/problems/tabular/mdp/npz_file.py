@@ -87,8 +87,8 @@ class _Array:
         return entries
 
 
-class _Table(NamedTuple):
-    columns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+class _Columns(NamedTuple):
+    edges: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     """Each edge's state, action, next state and probability."""
     numbers: list[np.ndarray]
     """Each edge's payoff and, if there is one, its duration."""
@@ -128,7 +128,7 @@ def _edges(archive: zipfile.ZipFile, options: MdpOptions) -> EdgeList:
     )
     values, *durations = table.numbers
     edges = EdgeList(
-        *table.columns,
+        *table.edges,
         payoff=values,
         rewards=payoffs[0].startswith("r"),
         state_labels=range(table.states),
@@ -187,7 +187,7 @@ def _open(archive: zipfile.ZipFile, member: str) -> _Array:
     return array
 
 
-def _from_matrices(matrices: _Array, numbers: list[_Array], layout: Layout | None) -> _Table:
+def _from_matrices(matrices: _Array, numbers: list[_Array], layout: Layout | None) -> _Columns:
     actions_first = layout_of(matrices.shape, layout) == "actions-first"
     states, actions = matrices.shape[2], matrices.shape[0 if actions_first else 1]
     require_table(states, actions)
@@ -211,7 +211,7 @@ def _from_matrices(matrices: _Array, numbers: list[_Array], layout: Layout | Non
             array.at(index) if len(array.shape) == 3 else array.whole()[(state, action)[: len(array.shape)]]
         )
 
-    return _Table((state, action, index[2], probability), list(map(by_edge, numbers)), states, actions)
+    return _Columns((state, action, index[2], probability), list(map(by_edge, numbers)), states, actions)
 
 
 def layout_of(shape: tuple[int, ...], given: Layout | None) -> Layout:
@@ -234,7 +234,7 @@ def layout_of(shape: tuple[int, ...], given: Layout | None) -> Layout:
     return given or fitting[0]
 
 
-def _from_columns(columns: list[_Array], numbers: list[_Array]) -> _Table:
+def _from_columns(columns: list[_Array], numbers: list[_Array]) -> _Columns:
     present = columns + numbers
     if len({column.shape for column in present}) > 1 or len(columns[0].shape) != 1:
         shapes = ", ".join(f"{column.name} is {column.shape}" for column in present)
@@ -245,7 +245,7 @@ def _from_columns(columns: list[_Array], numbers: list[_Array]) -> _Table:
     if states > 2 * len(state):
         raise InputError(f"state {states - 1} is past the end: number the states from 0, with no gaps")
     edges = state, action, next_state, columns[3].whole()
-    return _Table(edges, [array.whole() for array in numbers], states, actions)
+    return _Columns(edges, [array.whole() for array in numbers], states, actions)
 
 
 def _numbers(column: _Array) -> np.ndarray:
