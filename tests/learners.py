@@ -31,7 +31,10 @@ def prepare(problem, method, budget=None, seed=0, **options):
 
 
 def finish(run):
+    """The result, without the estimated gap where there is an exact one."""
     run.algorithm.advance(math.inf)
+    if run.optimum is not None:
+        run.scorer.estimate_gap, run.scorer.gap_unknown = lambda policy, budget: None, ""
     return run.result("finished", [])
 
 

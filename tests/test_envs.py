@@ -42,6 +42,7 @@ def mean_cost(env, policy, steps):
     return total / steps, total / max(episodes, 1)
 
 
+@pytest.mark.slow
 def test_the_flow_queue_costs_what_its_exact_model_says():
     env = gymnasium.make("spsa_torch/FlowControl-v0", buffer=10).unwrapped
     best = exact.policy_iteration(env.simulator)
@@ -50,6 +51,7 @@ def test_the_flow_queue_costs_what_its_exact_model_says():
     )
 
 
+@pytest.mark.slow
 def test_a_multilevel_policy_on_the_observations_is_the_abr_node():
     env = gymnasium.make("spsa_torch/Abr-v0", target=2, buffer=6, levels=3, backward_delay=2).unwrapped
     rates = torch.tensor([2.0, 0.8, 0.1], dtype=torch.float64)

@@ -29,7 +29,10 @@ def programs():
         path.read_text(): f"{path.parents[1].name}/{path.stem}"
         for path in sorted(ROOT.glob("tests/stored/format-*/manual/*.py"))
     }
-    return [pytest.param(code, id=name) for code, name in (released | current).items()]
+    return [
+        pytest.param(code, id=name, marks=[] if name == "README" else pytest.mark.slow)
+        for code, name in (released | current).items()
+    ]
 
 
 @pytest.mark.parametrize("code", programs())

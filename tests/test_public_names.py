@@ -30,6 +30,7 @@ def public_names():
         yield from ((getattr(module, name), name) for name in module.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "public", [pytest.param(thing, id=name) for thing, name in dict(public_names()).items()]
 )

@@ -30,6 +30,7 @@ def insured_cost(cover, generator):
     return cover + (1 - cover) * (0.5 + loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "method", "budget"), [(Choices(2), "rpafa2", 4e5), (Box(0.0, 1.0), "aca2", 5e5)]
 )
@@ -56,6 +57,7 @@ class Cover(System):
         return state, insured_cost(parameters.expand(periods), generator)[None]
 
 
+@pytest.mark.slow
 def test_a_system_insures_against_a_rare_loss():
     covers = [
         learned(Cover(), "spsa", 6e4, updates=400, rare_costs=on).policy().table()[0] for on in (True, False)
@@ -83,6 +85,7 @@ class Voyage(Episodic):
         return state, insured_cost(action, generator), torch.ones(len(state), dtype=torch.bool)
 
 
+@pytest.mark.slow
 def test_an_episodic_policy_leans_to_insuring():
     assert learned(Voyage(), "regenerative", 5e4).policy().table()[0] > 1
 

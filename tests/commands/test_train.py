@@ -36,10 +36,12 @@ def test_the_csv_holds_the_policy_to_the_last_digit(main_job):
     assert [[float(row["action"])] for row in rows] == read_json(main_job)["policy"]
 
 
+@pytest.mark.slow
 def test_logging_and_cross_checks_leave_the_policy_alone(main_job):
     assert fit(main_job / "config.yaml").policy == read_json(main_job)["policy"]
 
 
+@pytest.mark.slow
 def test_another_seed_gives_another_policy():
     first, second = (fit(budget=1e5, seed=seed).policy for seed in (1, 2))
     assert first != second
@@ -153,6 +155,7 @@ def test_a_damaged_run_is_refused(main_job, tmp_path, capsys, name, change, mess
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "status"), [(["--help"], 0), (["--list"], 0), (["--problem.bufer", "1"], 2)]
 )

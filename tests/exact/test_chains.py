@@ -91,6 +91,7 @@ def large(kind):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mixing", "ring with jumps", "shuffled ring"])
 def test_large_sparse_chains_agree_with_dense_ones(kind):
     chances, ends = zip(*large(kind), strict=True)

@@ -51,6 +51,7 @@ def test_a_cheaper_class_is_found_through_an_unlikely_door():
     assert policy_iteration(problem).cost == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [None, 0.9])
 def test_the_optimum_in_a_box_is_a_stationary_point_below_a_fine_grid(discount):
     solution = policy_iteration(problem := Repair(discount=discount))
@@ -112,6 +113,7 @@ def test_a_law_that_is_none_is_refused(problem, message):
         policy_iteration(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", [1e-6, 1e-8, 1e-10])
 @pytest.mark.parametrize(
     "make", [Repair, lambda discount: shipped_problem("flow_control", {"discount": discount})]

@@ -109,6 +109,7 @@ def test_with_lora_only_the_adapter_moves(trainer):
     assert moved == [name for name in before if "lora_" in name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "optimizer", "options"),
     [

@@ -162,6 +162,7 @@ def test_a_mistake_is_named(arguments, cause):
         solve(**arguments)
 
 
+@pytest.mark.slow
 def test_qiskits_vqe_finds_the_ground_state():
     pytest.importorskip("qiskit_algorithms")
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/qiskit_vqe.py"))

@@ -8,6 +8,7 @@ import torch
 from spsa_torch import Box, Choices, FunctionSimulator, Grid, InputError, TupleStates, check_simulator, fit
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_learned_and_scored():
     def step(state, action, rng):
         return int(rng.integers(3)), 1 + (action - state) ** 2 + rng.normal()

@@ -33,6 +33,7 @@ def huber(x):
 
 
 class TestWithoutGains:
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("loss", "x0", "noise", "gap"),
         [
@@ -63,6 +64,7 @@ class TestWithoutGains:
         rng, loss = np.random.default_rng(0), ellipsoid(8)
         assert loss(solve(lambda x: loss(x) + 0.1 * rng.standard_cauchy(), np.zeros(8))[0]) < 0.01
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("inside", [True, False], ids=["drawn by torch", "drawn outside"])
     def test_it_fits_minibatches_as_least_squares_does(self, inside):
         features = torch.randn(500, 6)
@@ -78,6 +80,7 @@ class TestWithoutGains:
             optimizer.step(lambda batch=batch: loss(torch.randint(500, (16,)) if inside else batch))
         assert (x - torch.linalg.lstsq(features, targets).solution).norm() < 0.2
 
+    @pytest.mark.slow
     @SIZES
     @pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e3), (1e200, 0), (1e-200, 0)])
     def test_the_unit_and_level_of_the_loss_do_not_change_the_path(self, size, factor, shift):
@@ -191,6 +194,7 @@ class TestLossesThatAreNotFinite:
 
 
 class TestLopsidedLosses:
+    @pytest.mark.slow
     @pytest.mark.parametrize("high", [math.inf, 30.0])
     def test_a_wall_on_one_side_and_noise_that_grows_with_the_point(self, high):
         """The mean loss is 106 at the start, and 26 at best."""
@@ -343,6 +347,7 @@ class TestLargeModels:
         with pytest.raises(ValueError, match="low_memory=False"):
             AutoSPSA([torch.zeros(2)], low_memory=True).load_state_dict(optimizer.state_dict())
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("constraint", "start", "best"),
         [(Box(0, 0.6), 0.3, 0.6), (Integers(-3, 9), 5, 1), (Simplex(), 0.25, None)],

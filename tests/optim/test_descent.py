@@ -372,6 +372,7 @@ class TestLowMemory:
         small_pieces()
         torch.testing.assert_close(final(True), final(False), rtol=0, atol=1e-12)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("dtype", "drift"), [(torch.float32, 1e-7), (torch.float16, 2e-4), (torch.bfloat16, 1e-3)]
     )

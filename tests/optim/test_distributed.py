@@ -12,6 +12,8 @@ from tests.optim.kinds import KINDS, run, start
 from tests.optim.ranks import DATA, STEPS, loss, train
 from tests.optim.test_lightning import BATCHES, Model, spsa
 
+pytestmark = pytest.mark.slow  # each starts several ranks
+
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):

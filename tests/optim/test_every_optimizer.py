@@ -30,6 +30,7 @@ def saved_and_loaded(state):
 
 
 class TestDescent:
+    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, *HALVES])
     def test_it_finds_the_bottom_of_a_bowl(self, make, dtype):
         x = start(dtype)
@@ -55,11 +56,13 @@ class TestDescent:
         assert not strided.is_contiguous()
         assert torch.equal(plain, strided)
 
+    @pytest.mark.slow
     def test_scalar_parameters_of_mixed_formats_move_together(self, make):
         parts = [torch.tensor(2.0, dtype=dtype) for dtype in (torch.float64, torch.float32, *HALVES)]
         run(make(parts, seed=0), lambda: bowl(torch.stack([part.double() for part in parts])), 150)
         assert (torch.tensor([float(part) for part in parts]) - TARGET).abs().max() < 0.08
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("constraint", [None, Box(-torch.ones(9), 2.0), Simplex()], ids=repr)
     def test_cutting_a_parameter_into_pieces_changes_nothing(self, make, small_pieces, constraint):
         def final():
@@ -72,6 +75,7 @@ class TestDescent:
         small_pieces()
         torch.testing.assert_close(final(), whole)
 
+    @pytest.mark.slow
     def test_a_group_added_later_moves_too(self, make):
         x, y = start(), start()
         optimizer = make([x], seed=0)
@@ -80,6 +84,7 @@ class TestDescent:
         run(optimizer, lambda: bowl(x) + bowl(y), 150)
         assert bowl(y) < 0.05 * bowl(start())
 
+    @pytest.mark.slow
     def test_it_follows_a_model_that_changes_format(self, make):
         model = nn.Linear(4, 1, bias=False)
         optimizer = make(model.parameters(), seed=0)
@@ -97,6 +102,7 @@ class TestDescent:
         run(make([y], seed=0), lambda: bowl(y), 15)
         assert torch.equal(x, y)
 
+    @pytest.mark.slow
     def test_backward_lets_adam_descend(self, make):
         x = start()
         estimator, adam = make([x], seed=0), torch.optim.Adam([x], lr=0.05)
@@ -233,6 +239,7 @@ class TestSameConditions:
 
 
 class TestConstraints:
+    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
     def test_no_probe_leaves_a_box_and_the_optimum_on_its_face_is_found(self, make, dtype):
         x = torch.full((4,), 0.25, dtype=dtype)
@@ -243,17 +250,20 @@ class TestConstraints:
         assert points.max() <= 0.6
         assert (x.double() - TARGET.clamp(0.1, 0.6)).abs().max() < 0.15
 
+    @pytest.mark.slow
     def test_it_leaves_a_bound_on_which_it_starts(self, make):
         x = torch.tensor([2.0, -2.0, 2.0, -2.0], dtype=torch.float64)
         run(make([x], constraint=Box(-2, 2), seed=0), lambda: bowl(x), 200)
         assert (x - TARGET).abs().max() < 0.2
 
+    @pytest.mark.slow
     def test_a_coordinate_with_equal_bounds_stays(self, make):
         x = start()
         run(make([x], constraint=Box([1.5, -2, -2, -2], [1.5, 2, 2, 2]), seed=0), lambda: bowl(x), 150)
         assert x[0] == 1.5
         assert (x - TARGET)[1:].abs().max() < 0.08
 
+    @pytest.mark.slow
     def test_every_probe_of_a_simplex_is_a_distribution(self, make):
         x, best = torch.tensor([1.0, 0, 0, 0], dtype=torch.float64), torch.tensor([0.1, 0.2, 0.3, 0.4])
         closure, seen = recording(x, lambda x: (x - best).square().sum())
@@ -263,6 +273,7 @@ class TestConstraints:
         assert (points.sum(1) - 1).abs().max() < 1e-12
         assert (x - best).abs().max() < 0.05
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("dtype", "constraint"),
         [(torch.float32, Integers(0, 5)), (torch.int64, Box(0, 5)), (torch.int32, None)],
@@ -330,6 +341,7 @@ class TestKindsOfLossesAndParameters:
 
 
 class TestLossesThatAreNotFinite:
+    @pytest.mark.slow
     @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
     def test_one_skips_its_step_with_one_warning(self, make, bad):
         x = start()

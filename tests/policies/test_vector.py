@@ -14,6 +14,7 @@ def stopping():
     return trained(Offers(), 3000).policy()
 
 
+@pytest.mark.slow
 def test_a_stored_policy_works_once_it_is_given_its_problem(tmp_path):
     result, states = fit(OwnPlant(), budget=5000, out=tmp_path / "run"), column(-1, 2)
     policy = load_policy(tmp_path / "run")
@@ -27,6 +28,7 @@ def test_a_stored_policy_works_once_it_is_given_its_problem(tmp_path):
     assert result.policy == []
 
 
+@pytest.mark.slow
 def test_an_exported_policy_applies_feasible_at_any_batch_size(stopping):
     weights = stopping.arguments()["weights"] | {"last.bias": torch.tensor([50.0, 0.0])}  # it prefers to wait
     policy = VectorPolicy(**stopping.arguments() | {"weights": weights}).attach(Offers())

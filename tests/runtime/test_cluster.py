@@ -14,6 +14,8 @@ from tests.processes import finish, read_json, start, train
 from tests.tabular import Repair
 from tests.training.simulators import faulty_config
 
+pytestmark = pytest.mark.slow  # each starts several ranks
+
 
 def start_ranks(folder, function, *arguments):
     with socket.socket() as probe:

@@ -37,6 +37,7 @@ class KnownAim(Aim):
         return (policy.weight + policy.shift - 1) ** 2 + 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Aim, KnownAim])
 def test_the_module_that_is_scored_is_the_one_that_was_trained(kind):
     result = fit(kind(), budget=1e4)

@@ -60,6 +60,7 @@ def test_the_seed_fixes_a_rule_that_draws_and_the_global_generator_is_left_alone
     assert torch.get_rng_state().equal(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "rule", "words"),
     [

@@ -84,6 +84,7 @@ def test_a_stored_run_goes_on_as_it_did_in_its_own_release(folder):
     )
 
 
+@pytest.mark.slow
 @each_run([folder for folder in STORED_RUNS if folder.name in ("flow-aca2", "own-system")])
 def test_fit_completes_the_folder_of_a_stored_run(tmp_path, folder):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
@@ -93,6 +94,7 @@ def test_fit_completes_the_folder_of_a_stored_run(tmp_path, folder):
     assert load_policy(tmp_path).table() == read_json(tmp_path)["policy"]
 
 
+@pytest.mark.slow
 @each_run(stored_as("vector"))
 def test_a_stored_network_acts_as_it_did_and_goes_on(tmp_path, folder):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
@@ -112,6 +114,7 @@ def test_a_stored_policy_search_acts_as_it_did_and_goes_on(folder):
     assert learned(run)["updates"] > read_json(folder)["updates"]
 
 
+@pytest.mark.slow
 @each_run(stored_as("tune"))
 def test_a_stored_tuning_keeps_its_calls_and_goes_on(tmp_path, folder):
     def counted(parameters, seed):
@@ -172,6 +175,7 @@ def test_a_stored_auto_spsa_goes_on_from_its_point_and_its_scales(home):
     assert continue_optimizer("AutoSPSA", loaded()[1]) == pytest.approx(recorded, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_shipped_config_learns_its_recorded_policy(name):
     given = results.small_run(name)
@@ -183,6 +187,7 @@ def test_a_shipped_config_learns_its_recorded_policy(name):
     assert_same(found, {key: RESULTS[name][key] for key in found})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["paper/flow/aca2", "abr/two-sources", "paper/parking/every-step", "routing/a"]
 )

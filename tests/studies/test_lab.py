@@ -23,6 +23,7 @@ def updates(run):
     return run.algorithm.updates
 
 
+@pytest.mark.slow
 def test_a_study_sees_the_runs_that_fit_makes(tmp_path, executor):
     runs = Lab(executor, tmp_path, False).train("flow/aca2", SMALL, seeds=2, trace=updates, points=4)
     costs = [fit(options={"problem.buffer": 10}, budget=1e5, seed=seed).cost for seed in range(2)]
@@ -47,6 +48,7 @@ def test_a_diverged_seed_is_counted_and_left_out(tmp_path, executor):
     assert (estimate.mean, estimate.remark) == (None, "2 of 2 diverged")
 
 
+@pytest.mark.slow
 def test_a_quick_study_writes_its_page_and_tables(tmp_path):
     assert run_command(command, ["value-iteration", "--quick", "--out", str(tmp_path)]) == 0
     assert (tmp_path / "value-iteration.html").read_text().count("<img") == 8

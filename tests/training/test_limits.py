@@ -25,17 +25,20 @@ def clock(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: Slow.now)
 
 
+@pytest.mark.slow
 def test_seconds_alone_become_the_budget_that_fills_them():
     result = fit(Slow(), seconds=10)
     assert (result.status, result.seconds) == ("finished", pytest.approx(9, rel=0.03))
     assert result.updates >= 95  # the blocks were shortened for it, as for any small budget
 
 
+@pytest.mark.slow
 def test_the_nearer_of_two_limits_ends_the_run():
     assert fit(Slow(), seconds=3, budget=1e7).seconds == pytest.approx(3, abs=0.3)
     assert fit(Slow(), seconds=100, budget=2e4).transitions == pytest.approx(2e4, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_takes_a_longer_time_or_a_budget_in_its_place(tmp_path):
     def go_on(**limits):
         return fit(Slow(), out=tmp_path, resume=True, **limits)
@@ -63,6 +66,7 @@ def test_a_bad_limit_device_or_start_is_refused_and_leaves_no_folder(tmp_path, c
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_the_commands_time_limit_is_stored_with_the_run(tmp_path, monkeypatch):
     monkeypatch.undo()
     assert train(*SMALL, "--seconds", 1000, "--device", torch.device("cpu"), "--out", tmp_path) == 0

@@ -29,6 +29,7 @@ def test_a_callback_sees_the_scores_and_can_stop_the_run_and_a_logger_gets_them(
     assert "policy/gap" in (tmp_path / "metrics.csv").read_text()
 
 
+@pytest.mark.slow
 def test_under_slurm_another_jobs_checkpoint_is_left_alone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.save({"state_dict": {"stranger": torch.ones(1)}}, "hpc_ckpt_1.ckpt")
@@ -37,6 +38,7 @@ def test_under_slurm_another_jobs_checkpoint_is_left_alone(tmp_path, monkeypatch
     assert fit(options=QUEUE, budget=1e5).status == "finished"
 
 
+@pytest.mark.slow
 def test_after_a_resume_tensorboard_has_each_point_once_and_the_budget_that_was_used(tmp_path):
     run = tmp_path / "run"
     fit(options=QUEUE, budget=1e5, out=run)
@@ -55,6 +57,7 @@ def test_after_a_resume_tensorboard_has_each_point_once_and_the_budget_that_was_
     assert session.hparams["budget"].number_value == 2e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", [["--out", "run"], []])
 def test_a_restart_goes_on_with_its_own_run_and_with_no_other(tmp_path, monkeypatch, out):
     monkeypatch.chdir(tmp_path)
@@ -84,6 +87,7 @@ class Walk(Simulator):
 """
 
 
+@pytest.mark.slow
 def test_ranks_that_torchrun_restarts_go_on(tmp_path):
     (tmp_path / "walk.py").write_text(WALK)
     (tmp_path / "walk.yaml").write_text('problem: {name: "walk.py:Walk"}\nalgorithm: rpafa2\nbudget: 5000\n')

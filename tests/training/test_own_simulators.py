@@ -44,6 +44,7 @@ class Walk(Simulator):
         return CELLS.encode(row + 1 + extra, column), 1 + self.toll * extra
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "actions"),
     [
@@ -63,6 +64,7 @@ def test_every_method_takes_tuples_feasibility_and_terminal_states(algorithm, ac
     assert result.cost == pytest.approx(2.2 / 3, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_folder_shows_the_tuples_and_gives_back_the_policy(tmp_path):
     result = fit(Walk(Grid([0, 1])), "dpafa2", budget=2e4, out=tmp_path)
     table = list(csv.reader((tmp_path / "policy.csv").read_text().splitlines()))
@@ -71,6 +73,7 @@ def test_a_folder_shows_the_tuples_and_gives_back_the_policy(tmp_path):
     assert load_policy(tmp_path)(CELLS.encode(1, 0)).tolist() == [0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"discount": 0.9, "start": torch.eye(8)[5]}, {"discount": 0.999, "terminal": torch.arange(8) == 4}],
@@ -85,6 +88,7 @@ def test_the_simulated_score_holds_the_exact_cost(settings):
     assert score.notes == []
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_exact_cost_19_times_in_20():
     problem, actions = Repair(discount=0.5), torch.full((8, 1), 0.3, dtype=torch.float64)
     cost = exact.evaluate_policy(problem, actions=actions).cost
@@ -107,6 +111,7 @@ def test_paths_that_never_mix_are_noted():
     assert "depends on its start" in score.notes[0]
 
 
+@pytest.mark.slow
 def test_the_exact_model_gives_the_gap_and_does_not_steer():
     known, hidden = (fit(kind(), "aca2", budget=3e5) for kind in (Repair, Hidden))
     assert known.policy == hidden.policy
@@ -144,6 +149,7 @@ def finite_repair():
     return Repair(Grid([0.0, 0.5, 1.0]))
 
 
+@pytest.mark.slow
 def test_a_config_that_names_no_method_gets_the_one_that_fit_chooses(tmp_path, capsys):
     path = tmp_path / "mine.yaml"
     path.write_text(f"problem: '{__name__}:finite_repair'\nalgorithm: {{probes: mixture}}\nbudget: 2e4\n")
@@ -172,6 +178,7 @@ def test_an_attribute_that_is_spoilt_after_init_is_named(use, name, value):
         use(problem)
 
 
+@pytest.mark.slow
 def test_attributes_that_are_set_or_cast_after_init_act_as_if_given_to_it():
     late = Repair().float()
     late.actions, late.discount = Box(0, 0.5), 0.9
@@ -197,6 +204,7 @@ def test_a_file_without_the_class_exits_2(tmp_path, capsys, source, name, messag
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_with_the_same_arguments(tmp_path):
     fit(Repair(Box(0, 1), unit=2.0), budget=1e4, out=tmp_path)
     with pytest.raises(InputError, match="has changed"):
@@ -205,6 +213,7 @@ def test_a_run_resumes_only_with_the_same_arguments(tmp_path):
         fit(out=tmp_path, resume=True, allow_import=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), [("discount", 0.99), ("actions", Box(0, 0.3))])
 def test_a_run_of_a_changed_simulator_does_not_resume_with_the_unchanged_one(tmp_path, name, value):
     problem = Repair()
@@ -215,6 +224,7 @@ def test_a_run_of_a_changed_simulator_does_not_resume_with_the_unchanged_one(tmp
     assert fit(problem, budget=2e4, out=tmp_path, resume=True).updates > first.updates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", [Box(0, 1), Grid([0, 0.25, 0.5, 1])], ids=["box", "grid"])
 def test_finite_actions_can_be_replaced_after_init(actions):
     late = finite_repair()
@@ -232,6 +242,7 @@ class ThroughNumpy(Repair):
         return torch.from_numpy(action.numpy()[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Tenths, ThroughNumpy])
 def test_a_law_with_no_gradient_scores_a_logged_run_and_is_refused_by_the_cross_check(tmp_path, capsys, kind):
     assert 0 <= fit(kind(), budget=2e4, out=tmp_path).gap < 0.2

@@ -15,6 +15,7 @@ from tests.processes import read_json, train
 COIN = [[0.5, 0.5], [0.5, 0.5]]
 
 
+@pytest.mark.slow
 def test_a_run_beats_the_myopic_policy_and_fills_its_folder(tmp_path):
     assert train("routing/a", "--budget", "5e6", "--out", tmp_path) == 0
     result = read_json(tmp_path)
@@ -53,12 +54,14 @@ def test_an_event_that_is_not_rare_has_no_twist_and_says_so():
     assert "not rare" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_a_probability_below_1e_minus_30_is_found():
     metrics = fit("routing/a", budget=3e6, options={"problem.arrivals": "bernoulli"}).metrics
     assert 0 < metrics["exact_probability"] < 1e-30
     assert metrics["probability"] == pytest.approx(metrics["exact_probability"], rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 def test_a_twist_that_was_never_learned_is_pointed_out():
     options = {"problem.arrivals": "bernoulli", "probability_budget": 1e5}
     result = fit("paper/routing/a", budget=1e5, options=options)
@@ -67,6 +70,7 @@ def test_a_twist_that_was_never_learned_is_pointed_out():
     assert "has not settled" in result.notes[1]
 
 
+@pytest.mark.slow
 def test_the_example_trains_on_a_problem_of_its_own(tmp_path):
     machine = runpy.run_path(Path(__file__).parents[2] / "examples" / "rare_downtime.py")["Machine"]()
     result = fit(machine, budget=2e6, out=tmp_path)
@@ -130,6 +134,7 @@ def test_the_interval_of_an_almost_sure_event_is_not_a_point():
     assert low < 1 - 2**-19 < high
 
 
+@pytest.mark.slow
 def test_zeta_settles_where_the_chain_mostly_stays_in_one_state():
     run = Run(config.load("routing/a", {"problem.arrival_probability": 0.1, "budget": 10**7}))
     run.algorithm.advance(math.inf)
@@ -138,6 +143,7 @@ def test_zeta_settles_where_the_chain_mostly_stays_in_one_state():
     assert run.algorithm.twist().rate == pytest.approx(float(exact.rate), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_no_worse_than_the_learned_policy():
     run = Run(config.load("routing/a", {"problem.departure_probabilities": [1, 1], "budget": 3 * 10**6}))
     from_uniform = run.optimum.cost
@@ -146,6 +152,7 @@ def test_the_optimum_is_no_worse_than_the_learned_policy():
     assert result.optimum <= result.cost < from_uniform
 
 
+@pytest.mark.slow
 def test_an_interval_far_from_the_exact_probability_is_pointed_out():
     result = fit("paper/routing/a", budget=1e6, options={"problem.level": 0.9})
     assert result.metrics["probability_interval"][1] < result.metrics["exact_probability"] / 2

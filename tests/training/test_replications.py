@@ -13,6 +13,7 @@ def alone():
     return [fit(Repair(), "aca2", budget=8e4, seed=seed) for seed in (4, 5, 6)]
 
 
+@pytest.mark.slow
 def test_each_seed_ends_as_it_does_alone(tmp_path, alone):
     arguments, _ = faulty_config(tmp_path)
     home = tmp_path / "set"
@@ -29,6 +30,7 @@ def test_each_seed_ends_as_it_does_alone(tmp_path, alone):
     assert "mean of 3 seeds, 95% band" in (home / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "error"), [("raise once", "a bug in the simulator"), ("SIGKILL once", "died")]
 )
@@ -42,6 +44,7 @@ def test_a_seed_that_fails_is_reported_and_the_rest_are_kept(tmp_path, capsys, a
     assert summary["mean"] == pytest.approx(np.mean([cost for cost in summary["costs"] if cost is not None]))
 
 
+@pytest.mark.slow
 def test_an_interrupted_set_resumes(tmp_path, alone):
     arguments, _ = faulty_config(tmp_path, "SIGINT parent once", after=10)
     home = tmp_path / "set"

@@ -18,6 +18,7 @@ def unbroken():
     return fit(Repair(), "aca2", budget=8e4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -signal.SIGKILL)]
 )
@@ -36,12 +37,14 @@ def test_a_signal_and_a_resume_give_the_unbroken_policy(tmp_path, monkeypatch, u
     assert read_json(run)["values"] == unbroken.values
 
 
+@pytest.mark.slow
 def test_a_run_killed_before_its_first_checkpoint_resumes_from_its_config(tmp_path):
     (tmp_path / "config.yaml").write_text("problem: {buffer: 10}\nbudget: 1e5\nseed: 3")
     assert train("--resume", tmp_path) == 0
     assert read_json(tmp_path)["policy"] == fit(options={"problem.buffer": 10}, budget=1e5, seed=3).policy
 
 
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_and_a_smaller_one_is_refused(tmp_path, capsys):
     assert train(*SMALL, "--out", tmp_path) == 0
     first = read_json(tmp_path)
@@ -52,6 +55,7 @@ def test_a_larger_budget_goes_on_and_a_smaller_one_is_refused(tmp_path, capsys):
     assert 1.9e5 < read_json(tmp_path)["transitions"] <= 2e5
 
 
+@pytest.mark.slow
 def test_a_budget_raised_in_the_folders_config_is_not_ignored(tmp_path):
     assert train(*SMALL, "--out", tmp_path) == 0
     config = tmp_path / "config.yaml"
@@ -60,6 +64,7 @@ def test_a_budget_raised_in_the_folders_config_is_not_ignored(tmp_path):
     assert 1.9e5 < read_json(tmp_path)["transitions"] <= 2e5
 
 
+@pytest.mark.slow
 def test_divergence_keeps_the_last_good_checkpoint(tmp_path, capsys):
     arguments, _ = faulty_config(tmp_path, "nan")
     assert train(*arguments, "--out", tmp_path / "run") == 1

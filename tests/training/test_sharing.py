@@ -6,6 +6,8 @@ from spsa_torch import fit
 from tests.algorithms.vector.known import OwnPlant, Plant, column
 from tests.runtime.test_cluster import on_two_ranks
 
+pytestmark = pytest.mark.slow  # each starts several ranks
+
 
 class Counted(OwnPlant):
     rows = 0

@@ -31,6 +31,7 @@ def advance(run, updates):
         run.algorithm.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_checkpoint_holds_all_of_the_state(name):
     """It is taken in the middle of a test of random jumps, and after a rare-event step has begun to adapt."""

@@ -25,6 +25,7 @@ from tests.tabular import Repair
 EFFORTS = Grid([0, 0.25, 0.5, 0.75, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "method"), [(None, "aca2"), (EFFORTS, "dpafa2"), (EFFORTS, "rpafa2"), (None, "fitted-model")]
 )
@@ -36,6 +37,7 @@ def test_a_short_run_from_the_optimum_does_not_end_worse(actions, method):
     assert result.notes == [KEPT_START]
 
 
+@pytest.mark.slow
 def test_a_poor_start_is_improved_on_after_resuming_too(tmp_path):
     idle = exact.evaluate_policy(Repair(), actions=[0.0] * 8).cost
     fit(Repair(), budget=200, start=[0.0] * 8, out=tmp_path)
@@ -57,6 +59,7 @@ def test_a_start_that_does_not_fit_is_refused(start, message):
         fit(Repair(EFFORTS), start=start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "budget"), [(Thermostat(), 2e3), (Corridor(), 4e3), ("routing/a", 1e5)])
 def test_the_other_families_begin_where_another_run_has_ended(problem, budget):
     small = {"problem.capacity": 3, "problem.threshold": 1, "probability_budget": 1e4}
@@ -96,6 +99,7 @@ class Priced(Simulator):
         return torch.randint(3, state.shape, generator=generator), torch.as_tensor(self.prices)[action]
 
 
+@pytest.mark.slow
 def test_resuming_refuses_a_changed_array_and_names_what_it_ignores(tmp_path):
     problem, given = Priced(np.array([1.0, 2.0])), {"out": tmp_path, "seed": 3, "options": {"block": 8}}
     fit(problem, budget=1e3, **given)
@@ -138,6 +142,7 @@ class Bowl(System):
         return state, (parameters[0] - 1 - state / 10) ** 2
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_global_generator_and_scoring_keeps_to_its_budget():
     usual, longer = Bowl(), Bowl()
     assert fit(usual, budget=400).policy == fit(longer, budget=400, score_budget=1500).policy

@@ -81,6 +81,7 @@ def stock(p, seed):
     return {"cost": p["stock"], "served": random.Random(seed).gauss(100, 10) <= p["stock"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "start"), [(Box, 10), (Integers, 190)])
 def test_a_chance_constraint_is_met_with_a_small_margin_from_either_plateau(kind, start):
     result = tune(

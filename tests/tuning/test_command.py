@@ -100,6 +100,7 @@ def test_the_manuals_file_is_valid(tmp_path, monkeypatch):
     assert file.read_settings(tmp_path / "tune.yaml", {}, allow_import=True).goal.sides
 
 
+@pytest.mark.slow
 def test_the_command_leaves_the_function_in_place_and_neither_imports_lightning_or_numba():
     code = (
         "import sys, spsa_torch.tuner, spsa_torch.tuning.file, spsa_torch.tuning.outputs;"

@@ -41,6 +41,7 @@ def forks():
     return ProcessPoolExecutor(4, multiprocessing.get_context("fork"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pool", [lambda: contextlib.nullcontext(4), lambda: ThreadPoolExecutor(4), forks, dask]
 )
@@ -72,6 +73,7 @@ def test_forked_workers_do_not_repeat_each_others_global_random_numbers():
     assert len({call["outputs"]["cost"] for call in result.history}) == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fail", "error", "workers"),
     [

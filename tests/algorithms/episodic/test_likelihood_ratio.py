@@ -66,6 +66,7 @@ def trained(*arguments, **options):
     return algorithm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [Regenerative, EveryStep])
 @pytest.mark.parametrize(
     ("options", "verdict"), [({}, "PASS"), ({"baseline": False}, "PASS"), ({"estimator": "modified"}, "FAIL")]
@@ -77,6 +78,7 @@ def test_autograds_scores_give_the_exact_gradient_unless_modified(rule, options,
     assert compare("", estimate, gradient, most_samples=150).verdict == verdict
 
 
+@pytest.mark.slow
 @RULES
 def test_a_vector_of_parameters_ends_near_the_best_policy(rule):
     algorithm = trained(rule, budget=30_000)
@@ -91,6 +93,7 @@ def test_bounds_by_name_are_kept():
     assert algorithm.descent.point.abs().max() == 1
 
 
+@pytest.mark.slow
 @RULES
 def test_a_run_resumed_at_every_step_ends_the_same(rule):
     unbroken, resumed = trained(rule, budget=200, batch=4), made(rule, budget=200, batch=4)
@@ -101,6 +104,7 @@ def test_a_run_resumed_at_every_step_ends_the_same(rule):
     assert resumed.policy().table() == unbroken.policy().table() != [0] * 4
 
 
+@pytest.mark.slow
 def test_the_docking_example_learns_to_dock():
     docking = runpy.run_path(str(Path(__file__).parents[3] / "examples/episodic_docking.py"))["Docking"]()
     untrained, result = (fit(docking, "regenerative", budget=budget) for budget in (64, 50_000))

@@ -116,6 +116,7 @@ def test_the_kernels_projection_is_the_optimizers(seed):
     assert policy == pytest.approx(corner.law(corner.project(corner.start() + 0.7 * signs)).numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("level", [0.1, 1.5])
 def test_each_estimator_agrees_with_autograd_on_its_target(method, level):
@@ -124,6 +125,7 @@ def test_each_estimator_agrees_with_autograd_on_its_target(method, level):
     assert check.relative_error < 0.05
 
 
+@pytest.mark.slow
 def test_the_cross_check_fails_an_estimator_that_holds_zeta_still(monkeypatch):
     observe, problem = Critics.observe, Small()
     problem.cost += 5 * problem.event[problem.source, problem.action]  # a constant, given the event
@@ -132,6 +134,7 @@ def test_the_cross_check_fails_an_estimator_that_holds_zeta_still(monkeypatch):
     assert run_on(problem).gradient_check.thorough()[0].verdict == "FAIL"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [{}, {"scale": 1e-3, "shift": 50.0}])
 def test_the_default_finds_the_optimum_in_any_units(units):
     run = trained(Small(**units), budget=10**7)
@@ -142,6 +145,7 @@ def test_the_default_finds_the_optimum_in_any_units(units):
     assert policy[run.problem.feasible].min() >= 0.2 / 3 - 1e-12
 
 
+@pytest.mark.slow
 def test_the_published_method_beats_the_uniform_policy_but_not_the_optimum():
     score = trained(routing(), METHODS[1], budget=3 * 10**6).score()
     assert 5.1 < score.cost < 5.68
@@ -182,6 +186,7 @@ def test_importance_sampling_is_unbiased_under_a_wrong_twist(zeta):
     assert sample.probability == pytest.approx(event_probability(problem, policy), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_at_about_their_stated_rate():
     problem = routing()
     policy = problem.uniform_policy()

@@ -72,6 +72,7 @@ def test_the_published_schemes_follow_equations_2_6_to_2_8(kind):
     assert algorithm.point().tolist() == pytest.approx(point.tolist(), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-9, 1e9])
 def test_the_units_of_costs_and_parameters_do_not_matter(size):
     plain = trained(Formula(bowl), updates=30).point()
@@ -109,6 +110,7 @@ def test_balance_shrinks_only_a_parameter_that_goes_back_and_forth_or_is_pinned(
     assert balance.factors.tolist() == [0.35, 1, 1, 1, 0.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", [math.nan, math.inf, 1e200])
 def test_a_region_where_the_system_breaks_is_kept_out_of(broken):
     system = Formula(lambda x, y: broken if x > 5.2 else bowl(x, y))
@@ -151,6 +153,7 @@ def test_a_run_resumed_at_every_step_ends_the_same():
     assert torch.equal(resumed.mean_weight.value, unbroken.mean_weight.value)
 
 
+@pytest.mark.slow
 def test_the_warehouse_example_ends_near_its_closed_form_optimum():
     warehouse = runpy.run_path(str(Path(__file__).parents[3] / "examples/reorder_policy.py"))["Warehouse"]()
     result = fit(warehouse, "spsa", options={"updates": 100, "block": 40})

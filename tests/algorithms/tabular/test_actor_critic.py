@@ -17,6 +17,7 @@ FOREST = [[[0.1, 0.9, 0], [1, 0, 0]], [[0.1, 0, 0.9], [1, 0, 0]], [[0.1, 0, 0.9]
 FOREST_COSTS = -torch.tensor([[0.0, 0], [0, 1], [4, 2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_solves_a_problem_whose_myopic_policy_is_bad(method):
     problem = repair(method)
@@ -27,16 +28,19 @@ def test_every_method_solves_a_problem_whose_myopic_policy_is_bad(method):
     assert result.gap < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ACTOR_CRITICS)
 def test_every_actor_works_with_the_linear_critic(method):
     assert learn(repair(method), method, updates=250, critic="linear").gap < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ["polynomial", [[1, i, i**0.5] for i in range(8)]])
 def test_the_linear_critic_takes_polynomials_and_the_users_features(features):
     assert learn(Repair(), "aca2", updates=250, critic="linear", features=features).gap < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "budget", "gap"),
     [
@@ -57,11 +61,13 @@ def test_the_tuned_configs_reach_the_optimum_of_the_queue(name, budget, gap):
     assert budget is None or 0.98 * budget < result.transitions <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "printed"), [(5, 3.98), (10, 5.08), (15, 6.18)])
 def test_the_published_aca2_does_as_well_as_table_1(period, printed):
     assert finish(Run(config.load("paper/flow/aca2", {"problem.period": period}))).cost < printed
 
 
+@pytest.mark.slow
 def test_a_few_features_are_enough_for_a_large_buffer():
     run = prepare(flow(buffer=500), "aca2", 2e7, critic="linear")
     assert finish(run).gap < 1e-3
@@ -72,11 +78,13 @@ def test_dpafa_crosses_a_fine_grid():
     assert learn(flow(buffer=20, actions=45), "dpafa2", updates=200).gap < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dpafa2", "rpafa2"])
 def test_finite_actions_may_have_several_components(method):
     assert learn(flow(buffer=12, sources=2, actions=3, max_rate=2), method, updates=400).gap < 5e-3
 
 
+@pytest.mark.slow
 def test_the_learned_h_solves_the_poisson_equation():
     problem = flow()
     result = learn(problem, "aca2", 1e7)
@@ -86,12 +94,14 @@ def test_the_learned_h_solves_the_poisson_equation():
     assert ((learned - learned[25]) - (h - h[25])).abs().max() < 0.02 * (h.max() - h.min())
 
 
+@pytest.mark.slow
 def test_with_a_discount_the_critic_gives_the_values():
     result = learn(Table(FOREST, FOREST_COSTS, discount=0.96), "rpafa2", updates=400)
     assert result.values == pytest.approx([-74.6496, -78.1056, -82.1056], rel=0.02)
     assert result.cost == pytest.approx(-(74.6496 + 78.1056 + 82.1056) / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [Stock(discount=0.99), Service(30), Shop(capacity=6, customers=5)],
@@ -101,12 +111,14 @@ def test_aca2_needs_no_gains_on_stocks_and_queues(problem):
     assert learn(problem, "aca2", updates=300).gap < 0.01
 
 
+@pytest.mark.slow
 def test_duels_leave_the_local_minimum_of_a_fixed_cost():
     problem = Stock(fixed=8.0)
     assert learn(problem, "aca2", updates=300).gap < 0.01
     assert learn(problem, "aca2", updates=300, duel_period=None).gap > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["aca2", "dpafa1", "rpafa2", "ac6", "spsa-vi", "boltzmann-vi"])
 def test_the_unit_of_cost_changes_nothing(method):
     small, large = (learn(repair(method, unit=unit), method, updates=30) for unit in (2.0**-14, 2.0**14))
@@ -120,6 +132,7 @@ def test_the_unit_of_an_action_changes_nothing():
     torch.testing.assert_close(plain.policy().actions * torch.tensor([1, 1024]), scaled.policy().actions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [0.0, 3.0])
 @pytest.mark.parametrize("method", ["rpafa2", "rpafa1", "ac4", "boltzmann-vi"])
 def test_equal_costs_give_a_law_and_finite_values(method, cost):
@@ -128,6 +141,7 @@ def test_equal_costs_give_a_law_and_finite_values(method, cost):
     assert result.values == pytest.approx([2 * cost] * 3, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rpafa2", "rpafa1"])
 def test_a_huge_penalty_does_not_drown_the_choice_among_the_other_actions(method):
     generator = torch.Generator().manual_seed(0)
@@ -155,6 +169,7 @@ class Guarded(Repair):
         return super().forward(state, action, generator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dpafa2", "dpafa1", "rpafa2", "rpafa1", "ac4", "ac6", "boltzmann-vi"])
 def test_infeasible_actions_and_terminal_states_are_never_simulated(method):
     feasible = (torch.arange(8)[:, None] + torch.arange(5)) % 3 > 0
@@ -191,6 +206,7 @@ def test_the_default_budget_of_a_large_problem_is_bounded():
     assert algorithm.planned_updates >= 95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rpafa2", "rpafa1"])
 def test_a_cycle_measured_in_rounds_and_slices_learns_as_well(method, monkeypatch):
     monkeypatch.setattr(spsa, "_MOST_ASKED", 200)
@@ -208,6 +224,7 @@ def test_err_n_stops_a_run_whose_policy_has_settled():
     assert result.transitions < run.algorithm.budget
 
 
+@pytest.mark.slow
 def test_td0_with_the_printed_gains_says_that_it_diverged():
     printed = {"initial": 1, "exponent": 2 / 3, "timescale": 1, "hold": 1}
     run = Run(
@@ -278,6 +295,7 @@ def test_a_policy_that_overflows_is_reported_as_diverged(method, options):
         learn(flow(actions=5), method, 1e6, actor_gain=1e308, units="absolute", **options)
 
 
+@pytest.mark.slow
 def test_a_cross_check_too_large_for_memory_is_left_out_of_training_and_refused_alone(monkeypatch):
     check = prepare(Repair(Grid(torch.linspace(0, 1, 1024))), "rpafa2").gradient_check
     assert check.running() is None
@@ -291,6 +309,7 @@ def test_a_grid_is_probed_however_small_the_perturbation():
     assert learn(Repair(Grid([0.5, 0.75, 1])), "dpafa2", 2e4, perturbation=1e-30).updates > 0
 
 
+@pytest.mark.slow
 def test_a_state_whose_box_is_a_point_keeps_its_action():
     high = torch.ones(8, 1).index_fill(0, torch.tensor([0, 3]), 0)
     result = learn(Repair(Box(0.0, high)), "aca2", updates=200)

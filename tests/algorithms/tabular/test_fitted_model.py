@@ -42,6 +42,7 @@ def test_the_solvers_take_a_horizon(solver, discount):
     assert exact.evaluate_policy(season, actions=torch.full((5,), 2.0)).cost > best.cost
 
 
+@pytest.mark.slow
 def test_a_season_is_learned_by_default_and_its_policy_takes_the_period(tmp_path):
     result = fit(Season(4, 200, Grid(PRICES)), budget=3e5, out=tmp_path)
     assert result.cost == pytest.approx(-best_revenue(4, 200), rel=0.005)
@@ -54,6 +55,7 @@ def test_a_season_is_learned_by_default_and_its_policy_takes_the_period(tmp_path
     assert (tmp_path / "policy.csv").read_text().splitlines()[:2] == ["state,period,action", "0,0,1.0"]
 
 
+@pytest.mark.slow
 def test_age_replacement_ends_at_the_least_cost_per_unit_of_time():
     best = scipy.optimize.minimize_scalar(
         lambda age: (5 - 4 * math.exp(-(age**2))) / (math.pi**0.5 / 2 * math.erf(age)), bounds=(0.05, 3)

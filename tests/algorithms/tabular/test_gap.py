@@ -44,6 +44,7 @@ class Blind(Corridor):
     law = Simulator.law
 
 
+@pytest.mark.slow
 def test_a_reward_that_the_learner_has_missed_is_noted(tmp_path):
     result = fit(Blind(), budget=1e5, out=tmp_path)
     best = -(0.99**99) / 0.01
@@ -70,6 +71,7 @@ def small_defaults(monkeypatch):
     monkeypatch.setattr(sampling, "_LEAST_PER_STATE", 10**3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_defaults")
 @pytest.mark.parametrize(("make", "low", "high"), [(lambda: Corridor(2), 0, 0.7), (Corridor, 3.9, 4.2)])
 def test_the_default_budget_follows_the_gap_and_a_given_one_does_not(make, low, high):
@@ -81,6 +83,7 @@ def test_the_default_budget_follows_the_gap_and_a_given_one_does_not(make, low, 
     assert (default.status, default.config.budget, given.config.budget) == ("finished", None, 10**5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_defaults")
 def test_a_run_resumes_exactly_after_its_budget_has_grown_and_a_budget_then_ends_that(tmp_path):
     unbroken, stopped = (prepare(Corridor(), "rpafa2") for _ in range(2))

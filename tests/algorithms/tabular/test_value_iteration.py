@@ -11,6 +11,7 @@ def optimal_values(run):
     return exact_model_of(run.problem).optimum().values.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [5, 15])
 def test_spsa_value_iteration_finds_the_policy_and_every_value(period):
     run = Run(config.load("discounted/spsa-vi", {"problem.period": period}))
@@ -20,6 +21,7 @@ def test_spsa_value_iteration_finds_the_policy_and_every_value(period):
     assert result.values == pytest.approx(optimal_values(run), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_discount_near_one_gets_more_updates_within_the_same_budget():
     run = prepare(flow(buffer=10, discount=0.99), "spsa-vi", 2e6)
     result = finish(run)
@@ -28,6 +30,7 @@ def test_a_discount_near_one_gets_more_updates_within_the_same_budget():
     assert result.values == pytest.approx(optimal_values(run), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_published_recursions_stop_on_err_v_near_the_values():
     run = Run(config.load("paper/discounted/spsa-vi"))
     result = finish(run)

@@ -11,17 +11,20 @@ from spsa_torch.optim import Box, Integers
 from tests.algorithms.vector.known import Offers, OneState, OwnPlant, Plant, column, learner, trained
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_gets_the_riccati_gain_whatever_its_units():
     policy = trained(Plant(unit=1e-3, price=1e5), 1.3e5, pairs=128, learning_rate=0.04).policy()
     states = 1e-3 * column(-1.5, 1.5)
     assert (policy(states) / states).flatten().tolist() == pytest.approx([Plant.gain] * 2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_users_own_policy_and_features_get_the_riccati_gain():
     policy = trained(OwnPlant(unit=50.0), 7e4, pairs=64, learning_rate=0.06).policy()
     assert float(policy(column(1.0))) == pytest.approx(Plant.gain, abs=0.08)
 
 
+@pytest.mark.slow
 def test_the_thresholds_of_a_stopping_problem_fall_as_its_deadline_nears():
     policy = trained(Offers(), 1.5e5, pairs=256, learning_rate=0.05).policy()
     for period, threshold in enumerate(Offers.thresholds):
@@ -29,6 +32,7 @@ def test_the_thresholds_of_a_stopping_problem_fall_as_its_deadline_nears():
         assert policy(offers, period).tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "outcome", "options", "best"),
     [
@@ -49,6 +53,7 @@ def test_the_best_action_is_that_of_the_least_mean_cost(actions, outcome, option
     assert policy(torch.zeros(1, 1))[0].tolist() == pytest.approx(best, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [Offers, OwnPlant])
 def test_a_run_resumes_exactly_and_keeps_to_its_budget(problem):
     unbroken, resumed = (learner(problem(), 6000, pairs=24) for _ in range(2))
@@ -62,6 +67,7 @@ def test_a_run_resumes_exactly_and_keeps_to_its_budget(problem):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_a_start_is_imitated_and_a_learned_one_is_copied():
     first, second, states = learner(Plant(), 1e5), learner(Plant(), 1e5, seed=1), column(-1, 0.5, 2)
     first.start_from(lambda state: -0.5 * state)
@@ -70,6 +76,7 @@ def test_a_start_is_imitated_and_a_learned_one_is_copied():
     assert torch.equal(second.policy()(states), first.policy()(states))
 
 
+@pytest.mark.slow
 def test_training_that_goes_wrong_does_not_lose_the_best_policy():
     algorithm = learner(OwnPlant(), 3e4, pairs=32, learning_rate=100.0)
     algorithm.start_from(lambda state: Plant.gain * state)
@@ -94,6 +101,7 @@ def test_small_losses_cannot_add_up_from_trial_to_trial():
     assert (selection.accepted.bias, selection.rejections) == (layers[1].bias, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [Offers, Plant])
 def test_no_tensor_is_made_on_the_default_device(problem):
     """With the default set to "meta", one that is made without naming its device cannot meet the problem's."""

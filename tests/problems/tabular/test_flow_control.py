@@ -50,6 +50,7 @@ def test_the_law_is_the_matrix_exponential(options, rate):
     np.testing.assert_allclose(costs, law @ np.abs(np.arange(queue.states) - queue.options.buffer / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", QUEUES)
 @pytest.mark.parametrize("route", ["rates", "numbers", "forward", "events"])
 def test_every_route_to_the_simulator_follows_the_law(options, route, monkeypatch):
@@ -90,6 +91,7 @@ def test_with_common_numbers_a_higher_rate_never_gives_a_shorter_queue():
     assert (higher > lower).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "optima"),
     [

@@ -13,6 +13,7 @@ from tests.learners import flow, prepare, repair
 CONFIGS = [name for name in registry.shipped_configs() if name.split("/")[-2] in ("flow", "discounted")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONFIGS)
 def test_every_estimator_passes_and_would_fail_if_flipped_doubled_or_halved(name):
     checks = Run(config.load(name)).gradient_check.thorough()
@@ -26,6 +27,7 @@ def test_every_estimator_passes_and_would_fail_if_flipped_doubled_or_halved(name
             assert dataclasses.replace(check, **wrong).verdict == "FAIL"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flow/aca2", "flow/rpafa2", "flow/ac4", "discounted/boltzmann-vi"])
 @pytest.mark.parametrize("fault", ["cost", "next state"])
 def test_a_simulator_that_departs_from_its_exact_model_fails(name, fault):
@@ -42,6 +44,7 @@ def test_a_simulator_that_departs_from_its_exact_model_fails(name, fault):
     assert run.gradient_check.thorough()[0].verdict == "FAIL"
 
 
+@pytest.mark.slow
 def test_the_shared_critics_target_is_the_slope_of_the_look_ahead():
     run = prepare(flow(buffer=8), "aca2")
     model, rates = run.scorer.model, run.algorithm.actor.check_weight()
@@ -50,12 +53,14 @@ def test_the_shared_critics_target_is_the_slope_of_the_look_ahead():
     torch.testing.assert_close(run.gradient_check.thorough()[0].target[:, 0], slope, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["aca2", "dpafa2", "rpafa2", "ac5"])
 def test_a_users_problem_with_a_terminal_state_passes(method):
     problem = repair(method, discount=0.9, terminal=torch.arange(8) == 7)
     assert {check.verdict for check in prepare(problem, method).gradient_check.thorough()} == {"PASS"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flow/aca2", "paper/flow/aca1", "flow/rpafa2"])
 def test_the_running_check_leaves_the_run_as_it_was(name):
     checked, plain = Run(config.load(name)), Run(config.load(name))

@@ -23,6 +23,7 @@ def trained(name, **overrides):
     return run
 
 
+@pytest.mark.slow
 @RULES
 @pytest.mark.parametrize(
     ("lot", "gap"),
@@ -37,6 +38,7 @@ def test_a_tuned_rule_ends_near_the_optimum(rule, lot, gap):
     assert 0 <= result.gap < gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "threshold"), [("regenerative", 36.2), ("every-step", 45), ("two-timescale", 36.2)]
 )
@@ -85,6 +87,7 @@ def test_the_kernel_equals_equation_20_with_the_torch_paths_update(home, rule):
         assert float(compiled.get_buffer(name)) == pytest.approx(float(value), rel=1e-9), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("averaged", [False, True])
 @pytest.mark.parametrize(("estimator", "mean"), [("marbach", -0.0414616), ("modified", 0.7978543)])
 def test_at_35_the_estimators_have_their_known_means(estimator, mean, averaged):
@@ -98,6 +101,7 @@ def test_at_35_the_estimators_have_their_known_means(estimator, mean, averaged):
     )
 
 
+@pytest.mark.slow
 @RULES
 @pytest.mark.parametrize(
     ("estimator", "status", "verdict"), [("marbach", 0, "PASS"), ("modified", 1, "FAIL")]
@@ -107,6 +111,7 @@ def test_gradcheck_catches_the_published_estimator(rule, estimator, status, verd
     assert verdict in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_run_reports_both_costs_and_draws_its_path_on_the_cost_curve(tmp_path):
     assert train("parking/two-timescale", "--budget", 3e6, "--out", tmp_path) == 0
     result = read_json(tmp_path)

@@ -8,6 +8,7 @@ from tests.problems.systems.abr.known import COSTS, THREE_PHASES, node, vector
 ROWS = printed_rows()
 
 
+@pytest.mark.slow
 def test_the_exact_model_gives_the_known_cost_of_the_printed_rates_in_every_exact_row():
     exact = [key for key, known in COSTS.items() if "standard_error" not in known]
     assert len(exact) == 55
@@ -16,11 +17,13 @@ def test_the_exact_model_gives_the_known_cost_of_the_printed_rates_in_every_exac
         assert float(cost) == pytest.approx(COSTS[key]["printed_rates"], abs=1e-4), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [(1, 1), (2, 7), (4, 4), (6, 1)])
 def test_the_local_search_finds_the_known_best_cost(key):
     assert best_policy(node(**ROWS[key].problem)).cost == pytest.approx(COSTS[key]["best"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_local_search_finds_the_best_target():
     best = best_policy(node(levels=4, band=3, learn_target=True))
     assert best.cost == pytest.approx(0.2066, abs=1e-4)

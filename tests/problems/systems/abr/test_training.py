@@ -15,6 +15,7 @@ def trained(name, **overrides):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best", "gap"),
     [
@@ -43,12 +44,14 @@ def test_the_published_spsa_runs_150_blocks_and_ends_near_the_best_cost():
     assert run.cost() < 1.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["abr/five-level", "abr/learn-target", "paper/abr/kiefer-wolfowitz"])
 def test_the_estimate_passes_the_cross_check(name):
     (check,) = Run(config.load(name)).gradient_check.thorough()
     assert check.verdict == "PASS"
 
 
+@pytest.mark.slow
 def test_a_run_without_a_exact_model_writes_an_interval_each_sources_throughput_and_its_levels(tmp_path):
     assert train("abr/two-sources", "--budget", 1e6, "--algorithm.updates", 100, "--out", tmp_path) == 0
     result = read_json(tmp_path)

@@ -103,6 +103,7 @@ def test_several_recurrent_classes_have_no_single_average_cost(tmp_path, rows):
         fit(load_mdp(written(tmp_path, HEADER + rows)))
 
 
+@pytest.mark.slow
 def test_a_run_keeps_labels_feasibility_and_terminal_states(tmp_path):
     rows = '<b>x</b>,=1+1,$^$,0.5,1\n<b>x</b>,=1+1,$^$,0.5,3\n<b>x</b>,"a,b",end,1,9\n$^$,"a,b",end,1,4\n'
     source, run = written(tmp_path, HEADER + rows), tmp_path / "run"
@@ -177,6 +178,7 @@ def test_an_action_without_rows_cannot_be_made_feasible(tmp_path):
         exact.policy_iteration(mdp)
 
 
+@pytest.mark.slow
 def test_a_discount_that_is_set_later_goes_into_the_config(tmp_path):
     mdp = load_mdp(written(tmp_path, TWO_STATES), discount=0.5)
     mdp.discount = 0.99
