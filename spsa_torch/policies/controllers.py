@@ -262,10 +262,9 @@ class OwnController(Controller):
                 f"{type(module).__name__} has no parameters to tune: make its numbers nn.Parameter, "
                 f"or score it with evaluate"
             )
-        self.module.requires_grad_(False)
         self._dtype = next((each.dtype for each in named.values() if each.is_floating_point()), torch.float64)
         self._timed, self._masked = layout.horizon is not None and takes_period(module), takes_mask(module)
-        values = [named[name].double().flatten().cpu() for name in self._names]
+        values = [named[name].detach().double().flatten().cpu() for name in self._names]
         few = self.few = sum(map(len, values)) <= _FEW
         unit = torch.cat(
             [each.abs() if few else each.square().mean().sqrt().expand_as(each) for each in values]

@@ -65,6 +65,13 @@ def test_a_module_is_tuned_alike_whether_or_not_it_can_be_mapped():
     assert plain.policy().table() == pytest.approx([20, 5], abs=0.3)
 
 
+def test_a_frozen_parameter_stays_as_it_is():
+    rule = MappedLine(slope=2.0)
+    rule.slope.requires_grad_(False)
+    tuned = trained(Aim, 1e3, start=rule, pairs=8).policy().module
+    assert (tuned.level.item(), tuned.slope.item()) == (pytest.approx(20, abs=1), 2)
+
+
 class Needle(Aim):
     """Pays only for actions from 25 to 27."""
 
