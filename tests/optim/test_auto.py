@@ -172,6 +172,7 @@ class TestLossesThatAreNotFinite:
         )
         assert loss(x) < gap
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:a loss is too large")
     @pytest.mark.parametrize("penalty", [math.inf, 1e10, torch.finfo(torch.float32).max])
     def test_a_huge_penalty_does_as_well_as_an_infinite_one(self, penalty):
@@ -202,6 +203,7 @@ class TestLopsidedLosses:
         x, _ = solve(lambda x: (rng.exponential(x) + 1 / x).sum(), [8.0] * 13, 5000, constraint=box)
         assert (x + 1 / x).sum() < 30
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("seed", range(3))
     def test_a_bound_on_one_side(self, seed):
         """A newsvendor with exponential demand. The best order is 100 ln 2.5 = 91.6."""
@@ -221,6 +223,7 @@ class TestLopsidedLosses:
 
 
 class TestPeriodicLosses:
+    @pytest.mark.slow
     @pytest.mark.parametrize("seed", range(2))
     def test_noise_does_not_widen_the_probes_past_the_period(self, seed):
         """A chain of 30 angles from a random start, where the loss is about 29 above its floor."""
@@ -231,6 +234,7 @@ class TestPeriodicLosses:
 
 
 class TestScales:
+    @pytest.mark.slow
     @pytest.mark.parametrize("constraint", [None, Box(-100, 100)], ids=repr)
     def test_first_order_steps_learn_units_that_the_start_hides(self, constraint):
         units = np.geomspace(1 / 30, 30, 48)
@@ -427,6 +431,7 @@ class TestInterface:
         _, optimizer = solve(huber, np.zeros(size), 20)
         assert 2 <= len(optimizer.ask()[0]) <= _auto.MOST_PROBES
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("size", [6, 63, 511])
     def test_backward_averages_to_the_gradient_of_a_plane(self, size):
         tilt = torch.linspace(1, 2, size, dtype=torch.float64)
