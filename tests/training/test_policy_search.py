@@ -29,6 +29,7 @@ class Brittle(Aim):
 
 
 @pytest.mark.parametrize("start", [None, MappedLine()], ids=["network", "module"])
+@pytest.mark.slow
 def test_an_exception_keeps_the_last_checkpoint_and_the_run_ends_as_if_unbroken(start, tmp_path, monkeypatch):
     monkeypatch.setattr(Checkpoints, "due", property(lambda _: 0.0, lambda *_: None), raising=False)
     monkeypatch.setattr(Brittle, "steps_left", 1500)
@@ -52,6 +53,7 @@ def test_an_exception_keeps_the_last_checkpoint_and_the_run_ends_as_if_unbroken(
     assert pickle.loads(pickle.dumps(resumed.policy_module))(SEEN).equal(loaded(SEEN))
 
 
+@pytest.mark.slow
 def test_a_changed_environment_is_not_resumed_and_a_run_can_start_from_another(tmp_path):
     first = fit(Environment(Aim, {"unit": 2.0}), budget=3000, out=tmp_path, **QUIET)
     with pytest.raises(InputError, match="has changed"):
@@ -62,6 +64,7 @@ def test_a_changed_environment_is_not_resumed_and_a_run_can_start_from_another(t
         evaluate("gym:Pendulum-v1", first)
 
 
+@pytest.mark.slow
 def test_a_config_names_a_function_and_its_replications_differ(tmp_path):
     path = tmp_path / "aim.yaml"
     path.write_text(
@@ -85,6 +88,7 @@ def learn(folder):
     return 0
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_episodes_and_exchange_no_weights(tmp_path):
     assert on_two_ranks(tmp_path, learn, tmp_path) == [0, 0]
     (actions, _, sizes), (same, steps, _) = (torch.load(tmp_path / rank) for rank in "01")

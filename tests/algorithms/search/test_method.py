@@ -15,6 +15,7 @@ from tests.algorithms.vector.known import OwnPlant, Plant, column
 SEEN = 1000 + column(-0.8, 0.0, 0.8) / 100
 
 
+@pytest.mark.slow
 def test_the_network_finds_the_best_actions_whatever_the_units():
     assert trained(Aim, 1.2e4).policy()(SEEN)[:, 0].tolist() == pytest.approx([16, 20, 24], abs=0.6)
     usual, tiny = (trained(Environment(Aim, {"unit": unit}), 1e3).policy() for unit in (1.0, 2.0**-30))
@@ -58,6 +59,7 @@ def test_the_observations_moments_are_those_of_all_batches():
     )
 
 
+@pytest.mark.slow
 def test_a_module_is_tuned_alike_whether_or_not_it_can_be_mapped():
     mapped, plain = (trained(Aim, 4e3, start=kind(), pairs=8) for kind in (MappedLine, Line))
     assert (mapped.controller._vectorised, plain.controller._vectorised) == (True, False)
@@ -79,6 +81,7 @@ class Needle(Aim):
         return float(25 < action[0] < 27)
 
 
+@pytest.mark.slow
 def test_a_flat_start_widens_the_probes_until_they_differ():
     (value,) = trained(Needle, 4e3, start=Constant(0.01), pairs=8).policy().table()
     assert 25 < value < 27
@@ -91,6 +94,7 @@ class Hill(Aim):
         return 3 * self.x - abs(action[0] - 23)
 
 
+@pytest.mark.slow
 def test_a_narrower_search_follows_one_that_is_stuck_at_a_bound():
     algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0)
     while not (algorithm.restarts.count or algorithm.finished):
@@ -100,6 +104,7 @@ def test_a_narrower_search_follows_one_that_is_stuck_at_a_bound():
     assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_stalled_search_is_put_aside_and_goes_on_if_no_later_one_is_better():
     algorithm = learner(Environment(Hill, {"steps": 1}), 4e3, pairs=4, width=0, perturbation=0.25)
     while not (algorithm.restarts.count or algorithm.finished):
@@ -121,6 +126,7 @@ class Steamroller(Aim):
         return float(action[0]) * (1 - 200 * (self.x > 0.96))
 
 
+@pytest.mark.slow
 def test_rare_losses_count_in_full_unless_outliers_are_damped():
     problem = Environment(Steamroller, {"steps": 1})
     assert trained(problem, 1e4, robust=False, width=0, pairs=128).policy()(column(1000.0)).item() < 15
@@ -132,6 +138,7 @@ def test_the_budget_holds_although_episodes_grow_longer():
     assert 1500 < algorithm.transitions <= 3500
 
 
+@pytest.mark.slow
 def test_a_linear_rule_on_an_unstable_plant_finds_the_riccati_gain():
     policy = trained(OwnPlant(), 2.5e5, steps=24, paths=8, pairs=8).policy()
     assert policy(column(1.0)).item() == pytest.approx(Plant.gain, abs=0.04)
@@ -146,6 +153,7 @@ class CappedBaseStock(nn.Module):
         return (self.values[0] - state.sum(1)).minimum(self.values[1]).relu().round()
 
 
+@pytest.mark.slow
 def test_a_capped_base_stock_rule_leaves_the_plateau_where_its_cap_never_binds():
     problem = shipped_problem("lost_sales", {"lead_time": 2})
     model, policy = (
@@ -180,6 +188,7 @@ class Offers(VectorSimulator):
         return state[:, 0] < 0
 
 
+@pytest.mark.slow
 def test_the_network_uses_the_clock_masks_and_terminal_states_of_a_simulator():
     value = (1 - 0.1**2) / 2
     for _ in range(2):
@@ -199,6 +208,7 @@ def test_the_shares_of_a_batch_cost_what_the_whole_does():
     np.testing.assert_array_equal(*algorithm.player.play(algorithm.controller, same).costs)
 
 
+@pytest.mark.slow
 def test_the_estimate_agrees_with_autograd():
     (check,) = SearchCheck(None, VectorScorer(Plant(), 0)).thorough()
     assert check.verdict == "PASS"
