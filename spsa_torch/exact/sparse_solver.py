@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, lgmres, splu
 
 _DIRECT_UP_TO = 1000
@@ -79,18 +80,27 @@ class SparseSolver:
         system, residual = operator.T if transposed else operator, right
         # From zero, a right side that is constant or has one entry would make the recursion break down.
         guess = np.random.default_rng(0).standard_normal(len(right))
+        zeros = self._zeros(right, transposed)
         for _ in range(_DEFLATED_ROUNDS):
             target = residual + transposed * stretch * residual.mean()
             if not (size := np.abs(target).max()):
                 return solution
             step, failed = bicgstab(system, target / size, guess, rtol=1e-9, maxiter=_DEFLATED_ITERATIONS)
             solution += size * (step if transposed else step + stretch * step.mean())
+            solution[zeros] = 0.0  # where the guess and the stretch leave rounding errors
             residual = right - (matrix.T if transposed else matrix) @ solution
             if np.abs(residual).max() <= _TOLERANCE * (np.abs(solution).max() + np.abs(right).max()) < np.inf:
                 return solution
             if failed:
                 break
         return None
+
+    def _zeros(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+        """The mask of the states with no path to a nonzero entry of `right` or, if transposed, from one."""
+        if right.all() or not right.any():
+            return right == 0
+        graph = abs(self.matrix if transposed else self.matrix.T)
+        return np.isinf(dijkstra(graph, indices=np.flatnonzero(right), unweighted=True, min_only=True))
 
     def _preconditioner(self, transposed: bool) -> LinearOperator:
         assert self.triangles is not None
