@@ -259,7 +259,8 @@ class Run:
         if ended and math.isfinite(score.cost):
             budget = self.planned.score_budget or self.scorer.gap_budget(algorithm.transitions)
             estimated_gap = self.scorer.estimate_gap(policy, budget)
-            notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)
+            if optimum != Optimum(score.cost, "exact"):  # at an optimum of zero, `gap` cannot show this
+                notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)
         listed = self.scorer.listed_states
         return Result(
             seed=self.planned.seed,

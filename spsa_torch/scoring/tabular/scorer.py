@@ -33,7 +33,7 @@ _MOST_CHEAP_STATES = 2500
 class TabularScorer(Scorer[Simulator, TabularPolicy]):
     gap_unknown = (
         "The budget is too small for the gap to be estimated, so the policy may be far from the best one. "
-        "Raise the budget."
+        "Raise the budget, or score_budget if you have set it."
     )
 
     def __init__(self, problem: Simulator, seed: int, exploration: float = 0.0) -> None:

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, Grid, Simulator, exact, fit, samplers
+from spsa_torch import Box, Choices, Grid, Simulator, exact, fit, load_mdp, samplers
 from spsa_torch.algorithms.tabular import sampling
 from spsa_torch.algorithms.tabular.gap import estimate_gap
 from spsa_torch.policies.tabular import ActionTable
@@ -120,3 +120,10 @@ def test_an_interval_that_the_discount_outlasts_says_that_it_may_miss():
 def test_an_interrupted_run_does_not_wait_for_a_large_problem_s_optimum():
     small, large = (prepare(flow(buffer=size), "aca2").result("interrupted", []) for size in (10, 3000))
     assert (small.gap > 0, large.gap, large.cost_method) == (True, None, "exact")
+
+
+def test_a_policy_at_an_optimum_of_zero_gets_no_note_on_its_gap():
+    fast, slow = [[1, 0], [0.9, 0.1]], [[1, 0], [0.1, 0.9]]  # either way the costs end
+    result = prepare(load_mdp([slow, slow, fast], costs=[0, 1]), "rpafa2").result("finished", [])
+    assert (result.cost, result.optimum, result.notes) == (0, 0, [])
+    assert result.estimated_gap > 0.015  # of the costs on the way, which a long-run average does not count
