@@ -17,7 +17,7 @@ from spsa_torch.config import registry
 from spsa_torch.config.schema import Config, validate
 from spsa_torch.interfaces.environments import Environment, is_environment
 from spsa_torch.interfaces.problem import Problem, constructor_arguments
-from spsa_torch.interfaces.tabular import Simulator
+from spsa_torch.interfaces.tabular import Simulator, horizon_of
 from spsa_torch.optim import Box
 from spsa_torch.options.base import Options
 from spsa_torch.options.tabular.mdp import GYM, Layout, MdpOptions
@@ -112,6 +112,18 @@ def load_mdp(
     return ArrayMdp(source, costs if rewards is None else rewards, costs is None, settings)
 
 
+def read_as_stored(problem: Problem, stored: Config) -> Problem:
+    """`problem` or, if it was left to find a file's column ``done`` and the stored run read none, the file without it.
+
+    The first release read no such column, and the call that began one of its runs must be able to resume it.
+    """
+    if shipped_name(problem) == "mdp" and isinstance(stored.problem, MdpOptions):
+        section = describe(problem)
+        if section["done"] is True and stored.problem.done is False:
+            return shipped_problem("mdp", section | {"done": False})
+    return problem
+
+
 def shipped_name(problem: Problem) -> str | None:
     """None for a user's own class, even one that inherits from a shipped one."""
     target = f"{type(problem).__module__}:{type(problem).__qualname__}"
@@ -126,7 +138,10 @@ def describe(problem: Problem) -> dict[str, Any]:
     arguments = constructor_arguments(problem)
     if name := shipped_name(problem):
         section = {"name": name} | next(iter(arguments.values())).model_dump(mode="json")
-        return section | ({"discount": problem.discount} if isinstance(problem, Simulator) else {})
+        if isinstance(problem, Simulator):  # these two may have been set since
+            section["discount"] = problem.discount
+            section |= {"horizon": horizon_of(problem)} if "horizon" in section else {}
+        return section
     if isinstance(problem, Environment) and kind is Environment and problem.policy is None:
         if isinstance(problem.source, str) and _plain(problem.options) != _UNSTORED:
             return {"name": "gym", "id": problem.source.removeprefix(GYM), "options": problem.options}

@@ -113,6 +113,8 @@ class Run:
         if (written.seconds or 0) > (planned.seconds or math.inf):
             changes.setdefault("seconds", written.seconds)
         settings = {key: changes.get(key, getattr(written, key)) for key in ("device", "score_budget")}
+        if problem is not None and building.fingerprint(problem) != checkpoint.fingerprint:
+            problem = building.read_as_stored(problem, planned)
         run = cls(dataclasses.replace(planned, **settings), problem, allow_import)
         run.require_same_problem(checkpoint, folder)
         run.algorithm.before_restoring(checkpoint.algorithm, start)

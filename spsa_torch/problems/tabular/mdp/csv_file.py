@@ -26,9 +26,10 @@ _SPELLINGS = {
 }
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
 _NEEDED = "state, action, next_state, probability, and reward or cost"
-_TRUE = ("true", "1", "1.0", "1,0", "yes", "y", "t", "x", "wahr", "vrai", "verdadero")
-_FALSE = ("false", "0", "0.0", "0,0", "no", "n", "f", "", "falsch", "faux", "falso")
+_TRUE = ("true", "1", "yes", "y", "t", "x", "wahr", "vrai", "verdadero")
+_FALSE = ("false", "0", "no", "n", "f", "", "falsch", "faux", "falso")
 _FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
+_DECIMAL_FLAG = re.compile(r"([01])[.,]0+(e[+-]0+)?")  # as numpy.savetxt writes one
 _POINT = {"."}
 _FAILED_FORMULAS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"}
 _EXPONENT = re.compile(r"[+-]?[0-9]([.,][0-9]+)?[eE][+-]?[0-9]{2,3}")  # as numpy.savetxt writes an integer
@@ -59,9 +60,9 @@ def read_text(file: TextIO, options: MdpOptions) -> EdgeList:
     edges = table.edges()
     _refuse_slips(edges)
     if "done" in table.optional:
-        edges = optional.with_ends(edges, np.frombuffer(table.ends, bool), options)
+        edges = optional.with_ends(edges, np.frombuffer(table.ends, bool), found["done"], options)
     ignored = [name for place, name in spare.items() if place not in table.optional.values()]
-    return dataclasses.replace(edges, notes=optional.ignored_note(ignored, options, "column"))
+    return dataclasses.replace(edges, notes=edges.notes + optional.ignored_note(ignored, options, "column"))
 
 
 def _complete(header: sheet.Header | None) -> sheet.Header:
@@ -145,7 +146,9 @@ class _Table:
         """By column and mark, the edges whose number is written like 1.234 or 1,234."""
         after = self.places[4] + 1
         self.may_spill = (
-            header.delimiter == "," and after < self.width and after not in (*self.places, *optional.values())
+            header.delimiter == ","
+            and after < self.width
+            and after not in (*self.places, optional.get("duration"))
         )
         """Whether a comma in a payoff would push its last digits into a column that is ignored."""
         self.spill: tuple[int, str] | None = None
@@ -192,7 +195,7 @@ class _Table:
 
     def _read_optional(self, row: int, cells: list[str]) -> None:
         given = {use: "".join(cells[place : place + 1]) for use, place in self.optional.items()}
-        if (ended := _FLAGS.get(_tidied(given.get("done", "")).casefold())) is not None:
+        if (ended := _flag(given.get("done", ""))) is not None:
             self.ends.append(ended)
         elif self.done_is_named:
             column = quoted(self.header.cells[self.optional["done"]])
@@ -210,6 +213,8 @@ class _Table:
     def _watch_for_spill(self, row: int, cells: list[str]) -> None:
         """Digits straight after a whole payoff, in a column that elsewhere is blank or holds words."""
         self.has_notes = self.has_notes or not re.search(r"\d", "".join(cells[1:]))
+        if self.optional.get("done") == self.places[4] + 1:  # its digits have all been marks so far
+            return
         if self.spill is None and re.fullmatch(r"[^.,]*\d,\d{1,3}(\.\d+)?", joined := ",".join(cells)):
             self.spill = row, joined
         if self.spill and self.has_notes:
@@ -275,6 +280,12 @@ class _Table:
                 except InputError as error:
                     return f"the {name} {error}"
         raise AssertionError(cells)
+
+
+def _flag(cell: str) -> bool | None:
+    """None if the cell is neither true nor false."""
+    word = _tidied(cell).casefold()
+    return _FLAGS.get(decimal[1] if (decimal := _DECIMAL_FLAG.fullmatch(word)) else word)
 
 
 def _tidied(cell: str) -> str:

@@ -137,15 +137,14 @@ def _edges(archive: zipfile.ZipFile, options: MdpOptions) -> EdgeList:
     )
     if "done" in found:
         try:
-            edges = optional.with_ends(
-                edges, _marks(_open(archive, spare[found["done"]]), needed[0]), options
-            )
+            ends = _marks(_open(archive, spare[found["done"]]), needed[0])
+            edges = optional.with_ends(edges, ends, found["done"], options)
         except InputError:
             if isinstance(options.done, str):
                 raise
             del found["done"]  # the array is something else by that name
     ignored = [name for name in spare if name not in found.values()]
-    return dataclasses.replace(edges, notes=optional.ignored_note(ignored, options, "array"))
+    return dataclasses.replace(edges, notes=edges.notes + optional.ignored_note(ignored, options, "array"))
 
 
 def _marks(array: _Array, column: _Array) -> np.ndarray:

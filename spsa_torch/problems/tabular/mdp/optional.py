@@ -58,11 +58,21 @@ def ignored_note(names: Sequence[str], options: MdpOptions, kind: str) -> tuple[
     return (note,)
 
 
-def with_ends(edges: EdgeList, ends: np.ndarray, options: MdpOptions) -> EdgeList:
-    """The edges in the mask `ends` lead to one added state, unless their own next state costs nothing ever after."""
+def with_ends(edges: EdgeList, ends: np.ndarray, name: str, options: MdpOptions) -> EdgeList:
+    """The edges in the mask `ends` lead to one added state, unless their own next state costs nothing ever after.
+
+    A note tells of a mark that has changed the problem unasked. `name` is its column's or array's.
+    """
     goes_on = np.ones(len(ends), bool)
     if options.discount != 1 or options.horizon:  # a total cost needs its paths to end
         goes_on = (edges.next_state != edges.state) | (edges.payoff != 0)
     live = np.bincount(edges.state[goes_on], minlength=len(edges.state_labels)) > 0
-    next_state = np.where(ends & live[edges.next_state], len(edges.state_labels), edges.next_state)
-    return dataclasses.replace(edges, next_state=next_state.astype(np.int32))
+    diverted = ends & live[edges.next_state]
+    next_state = np.where(diverted, len(edges.state_labels), edges.next_state).astype(np.int32)
+    notes = edges.notes
+    if options.done is True and diverted.any():
+        notes += (
+            f"The edges that {quoted(name)} marks end the episode, whatever their next state. "
+            f"Give done={quoted(name)} to confirm that, or done=False if it means something else.",
+        )
+    return dataclasses.replace(edges, next_state=next_state, notes=notes)

@@ -5,8 +5,8 @@ import openpyxl
 import pytest
 import scipy.sparse
 
-from spsa_torch import InputError, config, exact, load_mdp
-from spsa_torch.problems.building import build
+from spsa_torch import InputError, config, exact, fit, load_mdp
+from spsa_torch.problems.building import build, describe
 
 HEADER = "state,action,next_state,probability,cost"
 WAIT, CUT = np.array([[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]]), np.array([[1.0, 0, 0]] * 3)
@@ -19,7 +19,10 @@ def table(tmp_path, text, **settings):
     return load_mdp(tmp_path / "table.csv", **settings)
 
 
-@pytest.mark.parametrize(("column", "yes", "no"), [("done", "True", "False"), ("Terminated", "1", "")])
+@pytest.mark.parametrize(
+    ("column", "yes", "no"),
+    [("done", "True", "False"), ("Terminated", "1", ""), ("done", f"{1:.18e}", f"{0:f}")],
+)
 def test_a_column_that_marks_the_end_is_honoured(tmp_path, column, yes, no):
     walk = table(tmp_path, f"{HEADER},{column}\n0,go,1,1,1,{yes}\n1,go,1,1,1,{no}\n", discount=0.9)
     assert exact.policy_iteration(walk).values[:2].tolist() == pytest.approx([1, 10])
@@ -27,6 +30,32 @@ def test_a_column_that_marks_the_end_is_honoured(tmp_path, column, yes, no):
         InputError, match=f"row 2: the column '{column}' must hold true or false, not 'maybe'"
     ):
         table(tmp_path, f"{HEADER},{column}\n0,go,0,1,1,maybe\n", done=column)
+
+
+def test_a_cost_s_comma_does_not_spill_into_the_column_of_marks(tmp_path):
+    rows = f"{HEADER},done\n0,go,1,1,2,1\n1,go,0,1,3,\n"
+    assert exact.policy_iteration(table(tmp_path, rows, discount=1)).values[:2].tolist() == [2, 5]
+    with pytest.raises(InputError, match="row 4: '2,5' may be one cost"):
+        table(tmp_path, rows + "1,wait,0,1,2,5\n", discount=0.9)
+
+
+def test_a_run_that_read_no_marks_resumes_without_them(tmp_path):
+    def loop(**settings):
+        return table(tmp_path, f"{HEADER},done\n0,go,1,1,1,0\n1,go,0,1,3,1\n", discount=0.5, **settings)
+
+    fit(loop(done=False), budget=2e3, out=tmp_path / "run")  # as every run of format 1 began
+    resumed = fit(loop(), budget=4e3, out=tmp_path / "run", resume=True)
+    assert resumed.cost == pytest.approx(4)
+    assert "ignored: 'done'" in resumed.notes[0]
+    with pytest.raises(InputError, match="the problem has changed"):
+        fit(loop(done="done"), out=tmp_path / "run", resume=True)
+
+
+def test_a_horizon_that_was_set_after_loading_is_the_one_in_the_config(tmp_path):
+    loop = table(tmp_path, f"{HEADER}\n0,go,0,1,1\n", horizon=4)
+    loop.horizon = 2
+    assert exact.policy_iteration(loop).cost == 2
+    assert exact.policy_iteration(build(config.validate({"problem": describe(loop)}), False)).cost == 2
 
 
 LOOP = {"state": [0, 1], "action": [0, 0], "next_state": [1, 0], "probability": [1, 1], "cost": [1, 3]}
@@ -63,6 +92,13 @@ class TestOptionalColumns:
         loop = load_mdp(saved(tmp_path, suffix, LOOP | {name: cells}), discount=discount)
         assert exact.policy_iteration(loop).cost == pytest.approx(2 / (1 - (discount or 0)))
         assert advice in loop.notes[0]
+
+    def test_marks_that_end_episodes_unasked_are_noted(self, tmp_path, suffix):
+        path = saved(tmp_path, suffix, LOOP | {"done": [0, 1]})
+        note = load_mdp(path, discount=0.5).notes[0]
+        assert "that 'done' marks end the episode" in note
+        assert "done=False" in note
+        assert not any("marks" in note for note in load_mdp(path, discount=0.5, done="done").notes)
 
     def test_the_options_name_any_column(self, tmp_path, suffix):
         path = saved(tmp_path, suffix, LOOP | {"Hours (h)": [2, 6], "last": [0, 1]})
