@@ -3,7 +3,7 @@
     python benchmarks/vector_quality.py [NAME ...] [--seeds N] [--share X]
 
 A NAME keeps the cases whose names contain it. They run in the order of the names.
-The whole table takes about two hours.
+The whole table takes over two hours.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from harness import Targets
-from vector_problems import design, held_out
+from vector_problems import design, held_out, textbook
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
@@ -101,7 +101,7 @@ def cases():
                 yield Case(name, make, 120, 0.3, exact(), 5 if (rate, service) == (0.6, 1) else 1)
     for classes, name in ((6, "network/reentrant"), (12, "network/reentrant-12")):
         yield Case(f"re-entrant, {classes} classes", shipped(name), 400, -3, against_priority)
-    for name, make in design.PROBLEMS.items():
+    for name, make in (design.PROBLEMS | textbook.PROBLEMS).items():
         yield Case(f"design: {name}", make, *((30, 0.1) if name == "flow queue" else (120, 0.5)))
     for name, make in held_out.PROBLEMS.items():
         yield Case(f"held out: {name}", make, 120, 0.5)

@@ -29,8 +29,11 @@ class Listed(VectorSimulator):
     """A subclass sets `axes`, `first` and `noises`, and writes ``move(state, action, *noise)``.
 
     The learner sees `initial_state` and `forward` alone. `axes` lists each entry's values, `first` the equally
-    likely first states, and `noises` the values and probabilities of each independent random input.
+    likely first states, and `noises` the values and probabilities of each independent random input. The components
+    of a `Box` take effect as multiples of their `resolution`.
     """
+
+    resolution = None
 
     def initial_state(self, count, generator):
         first = torch.tensor(self.first, dtype=torch.float64)
@@ -42,7 +45,7 @@ class Listed(VectorSimulator):
             values[torch.bucketize(draw, chances.cumsum(0)[:-1])]
             for draw, (values, chances) in zip(uniform, self.noises, strict=True)
         ]
-        return self.move(state, action, *noise)
+        return self.move(state, self._rounded(action), *noise)
 
     def gap(self, policy):
         """The policy's exact cost above the optimum, as a share of the optimum."""
@@ -50,7 +53,7 @@ class Listed(VectorSimulator):
 
         def chosen(period):
             clock = () if self.horizon is None else (torch.full((count,), period),)
-            action = policy(states, *clock).reshape(count, 1, -1)
+            action = self._rounded(policy(states, *clock)).reshape(count, 1, -1)
             return (action == self._actions.reshape(1, len(self._actions), -1)).all(2).int().argmax(1).numpy()
 
         return (self._solve(chosen) - self.optimum) / abs(self.optimum)
@@ -67,8 +70,16 @@ class Listed(VectorSimulator):
     def _actions(self):
         if isinstance(self.actions, Choices):
             return self.actions.values
-        bounds = zip(self.actions.low.int().tolist(), self.actions.high.int().tolist(), strict=True)
-        return torch.tensor(list(itertools.product(*(range(a, b + 1) for a, b in bounds)))).double()
+        unit = torch.tensor(self.resolution or 1, dtype=torch.float64)
+        low, high = ((bound / unit).round().int().tolist() for bound in (self.actions.low, self.actions.high))
+        ranges = (range(first, last + 1) for first, last in zip(low, high, strict=True))
+        return torch.tensor(list(itertools.product(*ranges))) * unit
+
+    def _rounded(self, action):
+        if self.resolution is None:
+            return action
+        unit = action.new_tensor(self.resolution)
+        return (action / unit).round() * unit
 
     def _number(self, state):
         number = torch.zeros(len(state), dtype=torch.int64)

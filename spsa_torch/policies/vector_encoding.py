@@ -48,7 +48,7 @@ class Encoding(nn.Module):
         # A few paths that have run away must not set the scale, nor may an entry that is mostly 0 lose its own.
         typical = distance.masked_fill(distance == 0, torch.nan).nanmedian(0).values
         deviation = distance.square().mean(0).sqrt()
-        spread = deviation.minimum(2 * typical).maximum(deviation / 10)
+        spread = deviation.clamp(typical / 2, 2 * typical).maximum(deviation / 10)
         unknown = torch.where(self.centre == 0, self.spread, self.centre.abs())
         self.spread.copy_(torch.where(deviation > 0, spread, unknown))
         slopes, offsets = (each.zero_().view(self.ramps, -1) for each in (self.slopes, self.offsets))
@@ -62,11 +62,17 @@ class Encoding(nn.Module):
 
 
 def with_clock(seen: Tensor, period: Tensor | None, horizon: int | None) -> Tensor:
-    """Under a horizon, add the periods left and their reciprocal, which tells the last few apart."""
+    """Under a horizon, add the periods left and their logarithm, which tells the last few apart."""
     if period is None or horizon is None:
         return seen
     left = (horizon - period).double()[:, None]
-    return torch.cat([seen, left, 1 / left], 1)
+    return torch.cat([seen, left, left.log()], 1)
+
+
+def with_even_clock(seen: Tensor, horizon: int | None) -> Tensor:
+    """As `with_clock`, with all periods alike. It sets the clock's scales, since a sample may lack the late ones."""
+    periods = torch.arange(len(seen), device=seen.device) * (horizon or 0) // len(seen)
+    return with_clock(seen, periods, horizon)
 
 
 def ridge_regression(inputs: Tensor, outputs: Tensor, avoided: Tensor | slice) -> Tensor:

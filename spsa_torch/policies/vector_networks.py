@@ -121,6 +121,22 @@ class PolicyNetwork(Decider):
         self.first.bias[self.layout.width :] = 0
         if self.ordered:
             self.last.bias.view(self.shape)[:, 1:] = -1
+            self.padding[:, 2:] = _EXCLUDED
+
+    @property
+    def withholding(self) -> bool:
+        """Whether there are whole values that `initialise` has ruled out, and that are still ruled out."""
+        return self.ordered and self.shape[1] > 2 and bool((self.padding[:, 2] != 0).all())
+
+    @torch.no_grad()
+    def admit_whole_values(self) -> None:
+        """Make every whole value a candidate, with a score that is everywhere below the level's."""
+        outputs = self.shape[0] * self.shape[1]
+        for tensor in (self.first.weight, self.first.bias, self.last.weight, self.last.bias):
+            tensor[-outputs:].unflatten(0, self.shape)[:, 2:] = 0
+        self.last.bias.view(self.shape)[:, 2:] = -1
+        for padding, values in zip(self.padding, _fixed_values(self.layout), strict=True):
+            padding[: 1 + len(values)] = 0
 
     def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
         width = self.layout.width

@@ -60,6 +60,12 @@ def test_any_function_of_a_code_is_linear_in_its_encoding(codes):
     assert torch.linalg.matrix_rank(encoding(seen)[:, 1:].diff(dim=0), atol=1e-3) == len(codes) - 1
 
 
+def test_an_entry_that_is_rarely_other_than_0_takes_its_scale_from_its_other_values():
+    encoding, seen = Encoding(1), column(*[0] * 999, 5000)
+    encoding.fit(seen)
+    assert float(encoding.standardised(seen).max()) <= 2
+
+
 def test_a_linear_policy_survives_a_change_of_scales():
     generator, encoding, layer = torch.Generator().manual_seed(0), Encoding(2), torch.nn.Linear(34, 1)
     seen = 1e5 + torch.randn(500, 2, generator=generator, dtype=torch.float64)

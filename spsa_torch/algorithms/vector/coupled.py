@@ -38,8 +38,9 @@ from spsa_torch.policies.vector_networks import Decider, OwnPolicy, PolicyNetwor
 _DEFAULT_BUDGET = 10**7
 _MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
 
+_GROWTH_AFTER, _MOST_GROWTH = 300, 4  # updates, and a factor on the pairs
 _RUNNING = 0.75  # the critic's pairs, for each of the actor's
-_CRITIC_RATE = 0.1  # of the actor's learning rate, for the critic's hidden layers
+_CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
 _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
 _DEVIATING = 0.1  # the share of the probes that the pool's paths take
@@ -61,13 +62,15 @@ class CoupledActorCritic(Algorithm):
     ) -> None:
         super().__init__(problem, seed)
         self.options, self.threads, self.budget = options, options.threads, budget or _DEFAULT_BUDGET
-        self.pairs = options.pairs or max(_FEWEST_PAIRS, min(_MOST_PAIRS, self.budget // _BUDGET_PER_PAIR))
+        self.first_pairs = options.pairs or max(
+            _FEWEST_PAIRS, min(_MOST_PAIRS, self.budget // _BUDGET_PER_PAIR)
+        )
         self.rollouts = Rollouts(problem)
         self.dynamics = self.rollouts.dynamics
         paths = self.dynamics.start(2 * self.pairs, self.generator)
         self.networks = Networks(problem, options, seed, self.rollouts.inputs(paths), self.generator)
         self.pool = Pool(paths, self.actor)
-        self.running = RunningPairs(int(_RUNNING * self.pairs))
+        self.running = RunningPairs()
         self.lengths = Lengths(options.rollout)
         self.selection = Selection(self.actor)
         self.timetable = Timetable(self.dynamics, self.pairs // 2)
@@ -86,6 +89,12 @@ class CoupledActorCritic(Algorithm):
     @property
     def critic(self) -> VectorCritic:
         return self.networks.critic
+
+    @property
+    def pairs(self) -> int:
+        """In this update. Late in a run noise is what limits the policy, and a larger batch costs less for each pair."""
+        growth = 1 if self.options.pairs else min(max(self.updates / _GROWTH_AFTER, 1), _MOST_GROWTH)
+        return int(self.first_pairs * growth)
 
     @property
     def stage(self) -> Stage:
@@ -107,6 +116,9 @@ class CoupledActorCritic(Algorithm):
                 self._mix()
             if self._rescaling_due:
                 self._rescale()
+            if self.stage.listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
+                self.actor.admit_whole_values()
+                self.networks.forget()
             self._update()
 
     # The recursion
@@ -123,7 +135,7 @@ class CoupledActorCritic(Algorithm):
         self.cost_unit = self.cost_unit or float(difference.abs().mean() + first.cost.std())
         apart = first.apart().nonzero()[:, 0]
         pairs = first.take(apart)
-        self._train_critic(self.running.topped_up(pairs, self.generator))
+        self._train_critic(self.running.topped_up(pairs, int(_RUNNING * self.pairs), self.generator))
         if self.updates <= self.held_until:
             return
 
@@ -187,7 +199,9 @@ class CoupledActorCritic(Algorithm):
         self.timed = self.timed or bool((end.duration != 1).any())
         if usual.any():
             self._track_costs(paths, end, usual)
-        survival = end.factor[0].sqrt() * (1 - 1 / stage.life)
+        # A path that a probe has ended stays where it was, or else few paths would live to see the late states.
+        factor = end.factor[0].where(usual | (end.factor[0] > 0), 1.0)
+        survival = factor.sqrt() * (1 - 1 / stage.life)
         near = self._distance(end.paths) < (stage.radius if self.begun else math.inf)
         pool.move_to(end, survival * near, self.dynamics, self.generator)
         return probes
@@ -303,7 +317,7 @@ class CoupledActorCritic(Algorithm):
             )
         end = self._simulate(Bundle.copies_of(paths, 2), [candidate, self.selection.best], steps)
         self.selection.test(candidate, self._paid(end) + self._value(end))
-        self.timetable.record(before, self.transitions, closing)
+        self.timetable.record(before, self.transitions, closing, self.pairs // 2)
         if rejections := self.selection.rejections:
             own, best = end.cost.abs().mean(1)
             lost = (self._distance(end.paths)[:count] > LOST).float().mean()
@@ -353,9 +367,8 @@ class CoupledActorCritic(Algorithm):
     @property
     def _update_cost(self) -> int:
         pool = (1 + _MIXING_STEPS * self._mixing_due) * self.pool.size
-        return (
-            pool + 2 * self.pairs * (2 + self.lengths.rollout) + 2 * self.running.size * self.lengths.window
-        )
+        steps = 2 + self.lengths.rollout + _RUNNING * self.lengths.window
+        return pool + math.ceil(2 * self.pairs * steps)
 
     # What the trainer asks for
 

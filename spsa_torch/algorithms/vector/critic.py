@@ -8,12 +8,18 @@ right sign while the policy is still unstable. Where the features φ have parame
 import torch
 from torch import Tensor, nn
 
-from spsa_torch.policies.vector_encoding import Encoding, carry_over, ridge_regression, with_clock
+from spsa_torch.policies.vector_encoding import (
+    Encoding,
+    carry_over,
+    ridge_regression,
+    with_clock,
+    with_even_clock,
+)
 from spsa_torch.policies.vector_networks import OwnModule, blank_layer, randomise
 
 _MOST_CROSSED = 16  # with more entries than this, the products of all pairs are too many
 # Added to the Gram matrix, as shares of its diagonal. What a quadratic can fit is left to it, since it extrapolates.
-_DAMPING, _FLEXIBLE_DAMPING = 1e-4, 3e-2
+_DAMPING, _FLEXIBLE_DAMPING = 1e-4, 1e-2
 _GRAM_RATE = 0.2
 
 
@@ -43,12 +49,16 @@ class Features(nn.Module):
         products = (rows.index_select(0, self.pairs[0]) * rows.index_select(0, self.pairs[1])).T
         return [encoded, products, *([self.layers(encoded)] if self.layers else [])]
 
+    def first_fit(self, seen: Tensor, period: Tensor | None) -> None:
+        """Unlike `fit`, it leaves the random weights alone: they are meant for encoded inputs, not for raw ones."""
+        self.encoding.fit(with_even_clock(seen, self.horizon))
+
     def fit(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
-        seen = with_clock(seen, period, self.horizon)
-        before = self.encoding(seen)
-        self.encoding.fit(seen[:typical])
+        clocked = with_clock(seen, period, self.horizon)
+        before = self.encoding(clocked)
+        self.encoding.fit(with_even_clock(seen[:typical], self.horizon))
         if isinstance(first := next(iter(self.layers), None), nn.Linear):
-            carry_over(first, before, self.encoding(seen), self.encoding.entries)
+            carry_over(first, before, self.encoding(clocked), self.encoding.entries)
 
 
 class OwnFeatures(nn.Module):
@@ -61,6 +71,9 @@ class OwnFeatures(nn.Module):
 
     def forward(self, seen: Tensor, period: Tensor | None) -> list[Tensor]:
         return [self.encoding.standardised(self.module(seen, period).reshape(len(seen), -1))]
+
+    def first_fit(self, seen: Tensor, period: Tensor | None) -> None:
+        self.fit(seen, period, len(seen))
 
     def fit(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
         self.encoding.fit(self.module(seen, period).reshape(len(seen), -1)[:typical])

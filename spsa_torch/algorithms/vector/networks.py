@@ -14,7 +14,7 @@ from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.options.vector.coupled import CoupledOptions
 from spsa_torch.policies.vector import own_module
-from spsa_torch.policies.vector_encoding import carry_over, with_clock
+from spsa_torch.policies.vector_encoding import carry_over, with_clock, with_even_clock
 from spsa_torch.policies.vector_networks import Decider, OwnModule, OwnPolicy, PolicyLayout, PolicyNetwork
 
 Inputs = tuple[Tensor, Tensor | None, Tensor | None]
@@ -62,10 +62,11 @@ class Networks(nn.Module):
         encoding, entries = self.actor.encoding, seen.shape[1]
         return ((seen - encoding.centre[:entries]) / encoding.spread[:entries]).abs().amax(1)
 
+    @torch.no_grad()
     def first_scales(self, sample: Inputs, generator: torch.Generator) -> None:
         seen, period, _ = sample
-        self.actor.encoding.fit(with_clock(seen, period, self.actor.layout.horizon))
-        self.critic.rescale(seen, period, len(seen))
+        self.actor.encoding.fit(with_even_clock(seen, self.actor.layout.horizon))
+        self.critic.features.first_fit(seen, period)
         self._scale_own_steps(sample, generator)
 
     @torch.no_grad()
@@ -81,7 +82,7 @@ class Networks(nn.Module):
             actor.set_scale(actor.origin, start.bounded_unit(actor, unit.clamp(least, 4 * actor.unit)))
         clocked = with_clock(seen, period, actor.layout.horizon)
         before = actor.encoding(clocked)
-        actor.encoding.fit(clocked[:typical])
+        actor.encoding.fit(with_even_clock(seen[:typical], actor.layout.horizon))
         if isinstance(actor, PolicyNetwork):
             carry_over(actor.first, before, actor.encoding(clocked), actor.encoding.entries)
         self.critic.rescale(seen, period, typical)

@@ -16,14 +16,13 @@ class RunningPairs(nn.Module):
     alone, the critic would be asked about differences that it is never trained on.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.size = size
         self._parts: list[Tensor] = []  # the factors, the states and perhaps the periods
 
-    def topped_up(self, new: Bundle, generator: torch.Generator) -> Bundle:
-        """The running pairs, and as many of `new` as there is room for, all with no cost so far."""
-        room = self.size - (self._parts[0].shape[1] if self._parts else 0)
+    def topped_up(self, new: Bundle, size: int, generator: torch.Generator) -> Bundle:
+        """The running pairs, and as many of `new` as `size` leaves room for, all with no cost so far."""
+        room = size - (self._parts[0].shape[1] if self._parts else 0)
         new = new.take(uniform(new.factor[0], generator).argsort()[:room])
         new = Bundle.at(new.paths, new.factor)
         if not self._parts:

@@ -13,6 +13,9 @@ from spsa_torch.algorithms.vector.rollouts import uniform
 from spsa_torch.policies.vector_networks import Decider, Outputs
 
 _LISTED_WEIGHT = 0.05
+_HANDICAP = (
+    0.15  # of the mean |D|: what a listed whole number must save over the level, lest noise make it win
+)
 _BLIND_SHARE = 0.25  # of the challengers are drawn without regard to their scores
 
 
@@ -51,11 +54,13 @@ def draw_probes(
         kinds = [(own, challenger, direction, chance)]
         actions = None
     else:
-        # A level that is not in use is probed too, as often as it challenges: it must be good before it can win.
-        shift, unused = 2 * uniform(top, generator) - 1, (challenger == 0) & (own != 0)
+        # A level that is not in use must be good before it can win. So it is always probed in place of a listed
+        # whole number, and in place of candidate 1, the value nearest to 0, as often as it challenges that.
+        shift, unused = 2 * uniform(top, generator) - 1, (challenger == 0) & (own == 1)
+        levelled = own * (own == 1)
         kinds = [
             (own, challenger, direction, chance),
-            (own, own, shift * (own == 0), torch.ones_like(chance)),
+            (levelled, levelled, shift * (levelled == 0), torch.ones_like(chance)),
             (challenger, challenger, shift * unused, chance),
         ]
         level = level.clamp(policy.low, policy.high).repeat(3, 1)
@@ -103,8 +108,11 @@ def surrogate_loss(
     scores, level = outputs
     first, second = (scores.gather(2, picked[..., None])[..., 0] for picked in probes.picked)
     margin = (first - second).sum(1)
-    held = margin.detach()
-    loss = margin * (difference + floor / closeness(held, floor) * difference.abs() * (held / 2).tanh())
+    held, excess = margin.detach(), difference
+    if level is not None:
+        listed = (probes.picked > 1).sum(2)
+        excess = difference + _HANDICAP * difference.abs() * (listed[0] - listed[1]).sign()
+    loss = margin * (excess + floor / closeness(held, floor) * difference.abs() * (held / 2).tanh())
     if level is not None:
         # A whole number far from the level makes a large difference, which must not drown the level's slope.
         loss = loss * torch.where((probes.picked > 1).any(2).any(0), _LISTED_WEIGHT, 1.0)

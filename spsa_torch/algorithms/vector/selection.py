@@ -9,7 +9,7 @@ from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.policies.vector_networks import Decider
 
 _STANDARD_ERRORS = 2.5
-_SHARE = 0.08  # of the transitions go to trials
+_SHARE = 0.05  # of the transitions go to trials
 _LONGEST_WAIT = 0.15  # of the run, between two trials
 _SHORTEST, _LONGEST = 64, 4000  # steps of a trial
 
@@ -50,17 +50,18 @@ class Timetable(nn.Module):
         overdue = progress * since / transitions > _LONGEST_WAIT and since > 3 * cost
         return overdue or _SHARE * since > cost
 
-    def record(self, before: int, transitions: int, closing: bool) -> None:
-        """A trial has run from `before` transitions to `transitions`."""
+    def record(self, before: int, transitions: int, closing: bool, paths: int) -> None:
+        """A trial has run from `before` transitions to `transitions`. The next one is to have `paths`."""
         self.tried_at, self.closed = transitions, closing
         if self.open_ended:
             self.longest = min(3 * (transitions - before) // (2 * self.paths), _LONGEST)
+        self.paths = paths
 
-    def get_extra_state(self) -> tuple[int, int, bool]:
-        return self.longest, self.tried_at, self.closed
+    def get_extra_state(self) -> tuple[int, int, int, bool]:
+        return self.paths, self.longest, self.tried_at, self.closed
 
-    def set_extra_state(self, state: tuple[int, int, bool]) -> None:
-        self.longest, self.tried_at, self.closed = state
+    def set_extra_state(self, state: tuple[int, int, int, bool]) -> None:
+        self.paths, self.longest, self.tried_at, self.closed = state
 
 
 class Selection(nn.Module):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 WARM_UP = 50  # updates over which the learning rate rises, while the critic knows little
+_SLOWING = 300  # updates, after which the learning rate falls as 1/√n too
 LOST = 6.0  # spreads from the centre, beyond which a path of a new pool starts again
 
 
@@ -17,7 +18,8 @@ class Stage(NamedTuple):
     @property
     def learning_rate(self) -> float:
         """As a share of the option's."""
-        return min(self.age / WARM_UP, 1 - self.progress)
+        rising = max(self.age / WARM_UP, 4 * self.progress)
+        return min(rising, (1 - self.progress) / (1 + self.age / _SLOWING) ** 0.5)
 
     @property
     def critic_gain(self) -> float:
@@ -32,12 +34,17 @@ class Stage(NamedTuple):
     def width(self, first: Tensor, whole: bool) -> Tensor:
         """δ. For whole numbers it ends just below ½, so that only a level near a rounding boundary is probed."""
         width = first * self._between(1.0, 0.1)
-        return width.clamp_min(self._between(1.5, 0.45)) if whole else width
+        return width.clamp_min(max(self._between(1.5, 0.25), 0.45)) if whole else width
 
     @property
     def exploring(self) -> float:
         """The share of the pool that explores. It ends a little before the run is `settled`."""
         return 0.25 * max(0.0, 1 - self.progress / 0.45)
+
+    @property
+    def listing(self) -> bool:
+        """From then on each whole value is a candidate. Sooner, one would beat a level that is still poor, and stay."""
+        return self.progress >= 0.3
 
     @property
     def settled(self) -> bool:

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from spsa_torch import InputError
+from spsa_torch import InputError, VectorSimulator
 from spsa_torch.algorithms.vector.selection import Selection
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.optim import Box, Integers
@@ -16,6 +16,32 @@ def test_an_unstable_plant_gets_the_riccati_gain_whatever_its_units():
     policy = trained(Plant(unit=1e-3, price=1e5), 1.3e5, pairs=128, learning_rate=0.04).policy()
     states = 1e-3 * column(-1.5, 1.5)
     assert (policy(states) / states).flatten().tolist() == pytest.approx([Plant.gain] * 2, abs=0.1)
+
+
+def test_the_critics_features_do_not_depend_on_the_units_of_the_state():
+    features = []
+    for unit in (1.0, 2.0**20):
+        algorithm = learner(Plant(unit), 1e5)
+        algorithm.step()
+        features.append(torch.cat(algorithm.critic.features(unit * column(-2, 0, 1), None), 1))
+    torch.testing.assert_close(*features, atol=1e-3, rtol=1e-3)
+
+
+def test_probes_that_would_end_a_path_do_not_empty_the_late_periods():
+    """Waiting is best to the end, so the policy spends as long in the second half as in the first."""
+
+    class Waiting(Offers):
+        def __init__(self):
+            VectorSimulator.__init__(self, Choices(2), horizon=16)
+
+        def forward(self, state, action, generator):
+            return torch.stack([state[:, 0] / 2, action.float()], 1), 1.0 * action
+
+    algorithm = learner(Waiting(), 10**9, pairs=128)
+    algorithm.step()
+    algorithm.born_at = -1000  # so that paths do not start again at random
+    late = [(algorithm._advance_pool(0.5, 0), algorithm.pool.period >= 8)[1] for _ in range(64)]
+    assert float(torch.cat(late[32:]).float().mean()) == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.slow
