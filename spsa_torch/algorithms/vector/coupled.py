@@ -92,7 +92,7 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def pairs(self) -> int:
-        """In this update. Late in a run noise is what limits the policy, and a larger batch costs less for each pair."""
+        """In this update. Late in a run noise limits the policy, and a larger batch costs less for each pair."""
         growth = 1 if self.options.pairs else min(max(self.updates / _GROWTH_AFTER, 1), _MOST_GROWTH)
         return int(self.first_pairs * growth)
 
