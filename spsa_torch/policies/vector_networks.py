@@ -18,6 +18,7 @@ from spsa_torch.optim import Box, Integers
 from spsa_torch.policies.vector_encoding import Encoding, with_clock
 
 _MOST_LISTED = 128  # whole values, over all parts, that may each be a candidate
+_LISTED_WITHIN = 5.0  # spreads from the centre, beyond which they are not
 _EXCLUDED = -1e30  # the score of a candidate that is not allowed
 
 
@@ -140,12 +141,18 @@ class PolicyNetwork(Decider):
 
     def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
         width = self.layout.width
-        first = self.first(self.encoding(with_clock(seen, period, self.layout.horizon)))
+        encoded = self.encoding(with_clock(seen, period, self.layout.horizon))
+        first = self.first(encoded)
         outputs = self.last(self.second(first[:, :width].relu()).relu()) + first[:, width:]
         outputs = outputs.view(-1, *self.shape)
         if not self.ordered:
             return Outputs(outputs, None)
         scores = nn.functional.pad(outputs[..., 1:], (1, 0))  # the level's own score is 0
+        if (
+            self.shape[1] > 2
+        ):  # scores extrapolate wildly, and one large order too many can make a stock unstable
+            far = encoded[:, : self.encoding.entries].abs().amax(1) > _LISTED_WITHIN
+            scores[..., 2:] += _EXCLUDED * far[:, None, None]
         return Outputs(scores, self.origin + self.unit * outputs[..., 0])
 
     @torch.no_grad()

@@ -3,9 +3,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spsa_torch import InputError, fit, load_policy
+from spsa_torch import InputError, Integers, fit, load_policy
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_encoding import Encoding, carry_over
+from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
 from tests.algorithms.vector.known import Offers, OwnPlant, Plant, column, trained
 
 
@@ -64,6 +65,20 @@ def test_an_entry_that_is_rarely_other_than_0_takes_its_scale_from_its_other_val
     encoding, seen = Encoding(1), column(*[0] * 999, 5000)
     encoding.fit(seen)
     assert float(encoding.standardised(seen).max()) <= 2
+
+
+def test_a_listed_whole_number_is_taken_only_once_admitted_and_near_the_states_of_training():
+    network = PolicyNetwork(PolicyLayout.of(Integers(0, 9), 1, None, 4))
+    network.initialise(torch.Generator().manual_seed(0))
+    network.set_scale(column(3)[0], column(1)[0])
+
+    def orders():
+        network.last.bias.data[-1] = 5.0
+        return network(column(0, 100), None, None).flatten().tolist()
+
+    assert orders() == [3, 3]
+    network.admit_whole_values()
+    assert orders() == [9, 3]
 
 
 def test_a_linear_policy_survives_a_change_of_scales():
