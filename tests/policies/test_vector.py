@@ -68,7 +68,7 @@ def test_an_entry_that_is_rarely_other_than_0_takes_its_scale_from_its_other_val
 
 
 def test_a_listed_whole_number_is_taken_only_once_admitted_and_near_the_states_of_training():
-    network = PolicyNetwork(PolicyLayout.of(Integers(0, 9), 1, None, 4))
+    network = PolicyNetwork(PolicyLayout.of(Integers([0], [9]), 1, None, 4))
     network.initialise(torch.Generator().manual_seed(0))
     network.set_scale(column(3)[0], column(1)[0])
 

@@ -38,7 +38,7 @@ from spsa_torch.policies.vector_networks import Decider, OwnPolicy, PolicyNetwor
 _DEFAULT_BUDGET = 10**7
 _MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
 
-_GROWTH_AFTER, _MOST_GROWTH = 300, 4  # updates, and a factor on the pairs
+_GROWTH_AFTER, _MOST_GROWTH = 300, 4  # a number of updates, and a factor on the pairs
 _RUNNING = 0.75  # the critic's pairs, for each of the actor's
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
