@@ -194,17 +194,30 @@ def as_problem(given: Any) -> Any:
 
 def rule_actor(problem: Environment, rule: Callable[..., Any], name: str) -> Actor:
     """A user's rule, with its actions checked. It is given the live observations, and the masks if it takes them."""
-    actions, with_mask = problem.actions, takes_mask(rule)
+    actions, with_mask, dtype = problem.actions, takes_mask(rule), weights_dtype(rule)
 
     def actor(seen: np.ndarray, mask: np.ndarray | None, live: np.ndarray) -> np.ndarray:
         rows, chosen = live.nonzero()[0], np.zeros((len(seen), len(actions.low)))
-        arguments = [unflatten(problem.observations, torch.from_numpy(seen[rows]))]
+        arguments = [unflatten(problem.observations, torch.from_numpy(seen[rows]), dtype)]
         if with_mask:
             arguments.append(None if mask is None else torch.from_numpy(mask[rows]).squeeze(1))
         chosen[rows] = actions.rows(rule(*arguments), len(rows), name)
+        if mask is not None:
+            allowed = np.take_along_axis(mask[rows], chosen[rows, :, None].astype(int), 2).all((1, 2))
+            if not allowed.all():
+                raise InputError(
+                    f'{name} chose {actions.native(chosen[rows])[~allowed][0].tolist()}, which info["action_mask"] '
+                    f"forbids: give it a second argument named mask, and choose among what that allows"
+                )
         return chosen
 
     return actor
+
+
+def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:
+    """The precision of a module's parameters, in which it is given its observations. None if it has none."""
+    parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
+    return next((each.dtype for each in parameters if each.is_floating_point()), None)
 
 
 def takes_mask(rule: Callable[..., Any]) -> bool:

@@ -145,11 +145,11 @@ def categories(space: Plain) -> list[int]:
 def flatten(space: Plain, batch: Any) -> Tensor:
     """As ``gymnasium.spaces.flatten``, for a batch: float64 (n, size). Raises `ValueError` if it does not fit.
 
-    A batch is a list of observations, or is laid out as a vector environment's, or is flat already.
+    A batch is a list or a tuple of observations, or is laid out as a vector environment's, or is flat already.
     """
     if "parts" in space and (isinstance(batch, Mapping | tuple | list)):
         keys = space.get("keys", range(len(space["parts"])))
-        if isinstance(batch, list):
+        if not _by_part(space, batch):
             batch = {key: [observation[key] for observation in batch] for key in keys}
         return torch.cat(
             [flatten(part, batch[key]) for key, part in zip(keys, space["parts"], strict=True)], 1
@@ -169,6 +169,14 @@ def flatten(space: Plain, batch: Any) -> Tensor:
     if space["kind"] == "tuple" and values.shape[1:] == (len(space["parts"]),):
         return flatten(space, values.unbind(1))
     raise ValueError(f"it has the shape {tuple(values.shape)}")
+
+
+def _by_part(space: Plain, batch: Any) -> bool:
+    """Whether it is laid out as a vector environment's. A tuple of observations has tuples where that has arrays."""
+    if space["kind"] == "tuple" and isinstance(batch, tuple):
+        nested = [part["kind"] == "tuple" for part in space["parts"]]
+        return [isinstance(entry, tuple) for entry in batch] == nested
+    return isinstance(batch, Mapping)
 
 
 def unflatten(space: Plain, flat: Tensor, dtype: torch.dtype | None = None) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch._jit import kernel
-from spsa_torch.interfaces.environments import Actor, takes_mask
+from spsa_torch.interfaces.environments import Actor, takes_mask, weights_dtype
 from spsa_torch.interfaces.spaces import Actions, Plain, categories, origin_and_unit, unflatten
 from spsa_torch.interfaces.user_code import described
 from spsa_torch.interfaces.vector_rules import takes_period
@@ -262,7 +262,7 @@ class OwnController(Controller):
                 f"{type(module).__name__} has no parameters to tune: make its numbers nn.Parameter, "
                 f"or score it with evaluate"
             )
-        self._dtype = next((each.dtype for each in named.values() if each.is_floating_point()), torch.float64)
+        self._dtype = weights_dtype(module) or torch.float64
         self._timed, self._masked = layout.horizon is not None and takes_period(module), takes_mask(module)
         values = [named[name].detach().double().flatten().cpu() for name in self._names]
         few = self.few = sum(map(len, values)) <= _FEW

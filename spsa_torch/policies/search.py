@@ -161,7 +161,8 @@ class EnvironmentPolicy(SearchPolicy):
             raise InputError("the policy takes masks only where the actions are choices")
         if isinstance(given, Tensor | np.ndarray) and tuple(given.shape) in ((count, *shape),):
             return torch.as_tensor(given).bool()
-        if isinstance(given, tuple):  # by part, as a vector environment has them
+        by_part = [(count, choices) for choices in actions.counts]
+        if isinstance(given, tuple) and [getattr(each, "shape", None) for each in given] == by_part:
             given = list(zip(*given, strict=True))
         if len(given) != count:
             raise InputError(f"give a mask for each of the {count} observations, got {described(given)}")

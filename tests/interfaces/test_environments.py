@@ -10,7 +10,7 @@ from gymnasium import spaces
 from spsa_torch import Environment, InputError, compare, evaluate
 from spsa_torch.interfaces.spaces import describe_observations, flatten, unflatten
 from spsa_torch.problems.environments import examine
-from tests.algorithms.search.known import Aim, Menu, trained
+from tests.algorithms.search.known import Aim, Menu, learner, trained
 
 SPACES = [
     spaces.Box(-1, 1, (2, 3)),
@@ -29,8 +29,9 @@ def test_batches_are_flattened_as_gymnasium_flattens_each_observation(space):
     expected = torch.tensor(np.array([spaces.flatten(space, sample) for sample in samples])).double()
     stacked = gymnasium.vector.utils.create_empty_array(space, 5)
     stacked = gymnasium.vector.utils.concatenate(space, samples, stacked)
-    for batch in (samples, stacked, expected, unflatten(plain, expected)):
+    for batch in (samples, tuple(samples), stacked, expected, unflatten(plain, expected)):
         assert flatten(plain, batch).equal(expected)
+    assert flatten(plain, tuple(samples[:2])).equal(expected[:2])  # as many as a Tuple has parts
 
 
 def test_a_score_is_the_mean_of_a_plain_loop_over_the_same_seeds():
@@ -66,6 +67,40 @@ def test_a_rule_gets_observations_in_their_own_form_and_the_masks():
 
     low, high = evaluate(Menu, best, budget=500).interval
     assert low < -Menu.best < high
+
+
+class Doors(Menu):
+    """The first part of `Menu` alone. It pays for a masked choice as for any other."""
+
+    action_space = spaces.Discrete(3, start=-1)
+
+    def reset(self, *, seed=None, options=None):
+        seen, info = super().reset(seed=seed)
+        return seen, {"action_mask": info["action_mask"][0]}
+
+    def step(self, action):
+        return self.seen, float(action), True, False, {}
+
+
+def test_a_rule_that_ignores_the_mask_is_refused():
+    with pytest.raises(InputError, match=r"the rule chose 1, which info.*forbids"):
+        evaluate(Doors, lambda seen: torch.ones_like(seen["out"]), budget=50)
+
+
+def test_a_tuple_of_masks_is_read_by_observation_unless_it_has_an_array_for_each_part():
+    three = [Doors().reset(seed=0)[0]] * 3
+    masks = tuple(np.eye(3, dtype=np.int8)[[1, 2, 0]])
+    assert learner(Doors, 10).policy()(three, masks).tolist() == [0, 1, -1]
+    policy, first, second = learner(Menu, 10).policy(), np.eye(3)[[1, 2]], np.eye(2)[[1, 0]]
+    for masks in ((first, second), tuple(zip(first, second, strict=True)), tuple(np.hstack([first, second]))):
+        assert policy(three[:2], masks).tolist() == [[0, 6], [1, 5]]
+
+
+def test_a_module_is_scored_in_the_precision_in_which_it_is_tuned():
+    rule = torch.nn.Linear(1, 1)  # float32, and `Aim` shows float64
+    rule.load_state_dict({"weight": torch.zeros(1, 1), "bias": torch.tensor([20.0])})
+    table = compare(Aim, {"module": rule, "start": learner(Aim, 10, start=rule).policy()}, budget=50)
+    assert table["module"].cost == table["start"].cost > 0
 
 
 def test_processes_change_no_result_and_end_with_the_run():
