@@ -43,7 +43,8 @@ def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:
 
 
 def title(settings: Config) -> str:
-    return f"{settings.algorithm_name} on {settings.problem_name.rpartition(':')[2]}"
+    problem = getattr(settings.problem, "id", settings.problem_name)  # a registered environment has an id
+    return f"{settings.algorithm_name} on {problem.rpartition(':')[2]}"
 
 
 def config_section(settings: Config) -> Section:

@@ -91,9 +91,10 @@ def summary_rows(result: Result) -> list[list[str]]:
     method = result.cost_method + (
         "" if result.cost_interval is None else f"; {interval(result.cost_interval)}"
     )
+    earned = f", so the mean return is {result.metrics['return']:.7g}" if "return" in result.metrics else ""
     rows = [
         ["status", f"{result.status} after {effort}"],
-        ["cost", "undefined" if result.cost is None else f"{result.cost:.7g} ({method})"],
+        ["cost", "undefined" if result.cost is None else f"{result.cost:.7g} ({method}){earned}"],
         [
             "optimum",
             "unknown" if result.optimum is None else f"{result.optimum:.7g} ({result.optimum_method})",

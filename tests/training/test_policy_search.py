@@ -74,6 +74,16 @@ def test_a_config_names_a_function_and_its_replications_differ(tmp_path):
     assert len(set(read_json(tmp_path / "set", "summary.json")["costs"])) == 2
 
 
+@pytest.mark.slow
+def test_the_command_line_gives_the_return_and_its_report_names_the_environment(tmp_path, capsys):
+    short = ("--problem.options.max_episode_steps", 5, "--budget", 300, "--score-budget", 100)
+    assert train("gym:CartPole-v1", *short, "--out", tmp_path) == 0
+    assert (
+        "cost     -5 (simulated; 95% interval -5 to -5), so the mean return is 5\n" in capsys.readouterr().out
+    )
+    assert "policy-search on CartPole-v1" in (tmp_path / "report.html").read_text()
+
+
 def learn(folder):
     sizes, call = [], Cluster.call
 
