@@ -148,9 +148,8 @@ class PolicyNetwork(Decider):
         if not self.ordered:
             return Outputs(outputs, None)
         scores = nn.functional.pad(outputs[..., 1:], (1, 0))  # the level's own score is 0
-        if (
-            self.shape[1] > 2
-        ):  # scores extrapolate wildly, and one large order too many can make a stock unstable
+        if self.shape[1] > 2:
+            # The listed values' scores extrapolate wildly, and a large order at a large stock makes it unstable.
             far = encoded[:, : self.encoding.entries].abs().amax(1) > _LISTED_WITHIN
             scores[..., 2:] += _EXCLUDED * far[:, None, None]
         return Outputs(scores, self.origin + self.unit * outputs[..., 0])

@@ -13,9 +13,8 @@ from spsa_torch.algorithms.vector.rollouts import uniform
 from spsa_torch.policies.vector_networks import Decider, Outputs
 
 _LISTED_WEIGHT = 0.05
-_HANDICAP = (
-    0.15  # of the mean |D|: what a listed whole number must save over the level, lest noise make it win
-)
+# The share of the mean |D| that a listed whole number must save over the level, lest noise make it win.
+_HANDICAP = 0.15
 _BLIND_SHARE = 0.25  # of the challengers are drawn without regard to their scores
 
 
