@@ -19,7 +19,7 @@ from spsa_torch._errors import InputError, unknown
 from spsa_torch._jit import kernel
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.spaces import Actions, describe_observations, unflatten
-from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.user_code import described, weights_dtype
 from spsa_torch.options.tabular.mdp import GYM
 from spsa_torch.runtime.workers import cores
 
@@ -212,12 +212,6 @@ def rule_actor(problem: Environment, rule: Callable[..., Any], name: str) -> Act
         return chosen
 
     return actor
-
-
-def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:
-    """The precision of a module's parameters, in which it is given its observations. None if it has none."""
-    parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
-    return next((each.dtype for each in parameters if each.is_floating_point()), None)
 
 
 def takes_mask(rule: Callable[..., Any]) -> bool:

@@ -1,10 +1,11 @@
 """Help in calling a user's own methods."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 
@@ -18,6 +19,13 @@ def global_randomness(generator: torch.Generator) -> Iterator[None]:
         yield
     finally:
         torch.set_rng_state(before)
+
+
+def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:
+    """The precision of a user's module, in which it is given its input. None if it has no parameters, or is no such."""
+    if not isinstance(rule, nn.Module) or getattr(rule, "converts_states", False):
+        return None
+    return next((each.dtype for each in rule.parameters() if each.is_floating_point()), None)
 
 
 def described(value: object) -> str:

@@ -20,6 +20,8 @@ from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.user_code import described
 from spsa_torch.interfaces.vector import VectorSimulator, defines, recheck
 
+_OVERFLOW = 1e100  # so that squares and sums of what is kept stay finite
+
 
 class NotFiniteError(InputError):
     """A simulator has returned NaN or an infinity."""
@@ -64,6 +66,18 @@ class Step(NamedTuple):
     """The factor on all later costs: 1 for the average cost, and 0 where the path has ended."""
     reached: Tensor
     """The next states, terminal ones included."""
+
+    def ending_overflows(self, before: Paths, factor: Tensor, total: Tensor) -> tuple["Step", Tensor]:
+        """This step with the paths that have overflowed ended where they were, and their `total` costs infinite.
+
+        A policy on trial may well be unstable. `factor` is 0 for the paths that had ended already.
+        """
+        if abs(self.cost.sum().item()) + abs(self.reached.sum().item()) < _OVERFLOW:  # which NaN is not
+            return self, total
+        lost = ~(self.cost.abs() + self.reached.abs().sum(1) < _OVERFLOW)
+        cost, duration, discount = (numbers.masked_fill(lost, 0.0) for numbers in self[1:4])
+        step = Step(before.where(lost, self.paths), cost, duration, discount, self.reached)
+        return step, total.masked_fill(lost & (factor > 0), math.inf)
 
 
 Actor = Callable[[Paths], Tensor]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.user_code import described, weights_dtype
 from spsa_torch.interfaces.vector import Rule
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths, shown
 from spsa_torch.optim import Box, Integers
@@ -22,10 +22,12 @@ def as_actor(dynamics: Dynamics, rule: Rule, name: str = "the rule") -> Actor:
             f"{name} must be a function from a batch of states to actions, got {described(rule)}"
         )
     arguments = 2 if dynamics.problem.horizon is not None and takes_period(rule) else 1
+    dtype = weights_dtype(rule)
 
     def actor(paths: Paths) -> Tensor:
-        given = (part.clone() for part in paths.arguments[:arguments])
-        return checked_actions(dynamics, paths.state, rule(*given), name)
+        state = paths.state.to(dtype or paths.state.dtype, copy=True)
+        period = (part.clone() for part in paths.arguments[1:arguments])
+        return checked_actions(dynamics, paths.state, rule(state, *period), name)
 
     return actor
 

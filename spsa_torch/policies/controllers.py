@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch._jit import kernel
-from spsa_torch.interfaces.environments import Actor, takes_mask, weights_dtype
+from spsa_torch.interfaces.environments import Actor, takes_mask
 from spsa_torch.interfaces.spaces import Actions, Plain, categories, origin_and_unit, unflatten
-from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.user_code import described, weights_dtype
 from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.policies.vector_encoding import with_clock
 
@@ -29,6 +29,7 @@ _SHARPNESS = 2.0  # the spread of the hidden units' first inputs
 # The units of the linear term's weights and of the hidden layer's, beside those of the last layer.
 _LINEAR, _HIDDEN = 0.7, 0.3
 _FEW = 32
+_RANDOM_LAYERS = (nn.Linear, nn.Bilinear, nn.Embedding, nn.Conv1d, nn.Conv2d)
 
 
 class ControllerLayout(NamedTuple):
@@ -246,7 +247,7 @@ def _tanh(value: float) -> float:
 
 
 class OwnController(Controller):
-    """A user's module. A parameter's unit is its first size, or 1 if that is 0; in a large module, its tensor's."""
+    """A user's module. `_units` says how far each of its parameters is probed; a unit of 0 counts as 1."""
 
     origin: Tensor
     unit: Tensor
@@ -265,16 +266,25 @@ class OwnController(Controller):
         self._dtype = weights_dtype(module) or torch.float64
         self._timed, self._masked = layout.horizon is not None and takes_period(module), takes_mask(module)
         values = [named[name].detach().double().flatten().cpu() for name in self._names]
-        few = self.few = sum(map(len, values)) <= _FEW
-        unit = torch.cat(
-            [each.abs() if few else each.square().mean().sqrt().expand_as(each) for each in values]
-        )
+        self.few = sum(map(len, values)) <= _FEW
+        unit = torch.cat([self._units(name, each) for name, each in zip(self._names, values, strict=True)])
         if not unit.isfinite().all():
             raise InputError(f"the parameters of {type(module).__name__} must start finite")
         self.register_buffer("origin", torch.cat(values))
         self.register_buffer("unit", torch.where(unit > 0, unit, 1.0))
         self.register_buffer("weights", torch.zeros_like(unit))
         self._vectorised = True
+
+    def _units(self, name: str, values: Tensor) -> Tensor:
+        """In a rule, each number's own first size. In a large module, its tensor's typical size.
+
+        torch's layers begin at random, so in a rule the size of such a layer stands for all of its numbers.
+        """
+        layer = self.module.get_submodule(name.rpartition(".")[0])
+        if self.few and not isinstance(layer, _RANDOM_LAYERS):
+            return values.abs()
+        sample = nn.utils.parameters_to_vector(layer.parameters()).detach() if self.few else values
+        return torch.full_like(values, float(sample.double().square().mean().sqrt()))
 
     def first_weights(self, generator: torch.Generator) -> Tensor:
         return torch.zeros(len(self.weights), dtype=torch.float64)

@@ -12,10 +12,10 @@ from spsa_torch._errors import InputError
 from spsa_torch.interfaces.environments import Environment
 from spsa_torch.interfaces.spaces import flatten
 from spsa_torch.interfaces.user_code import described
-from spsa_torch.interfaces.vector import VectorSimulator, defines
+from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.policies.base import Policy
 from spsa_torch.policies.controllers import Controller, ControllerLayout, OwnController, ProductNetwork
-from spsa_torch.policies.vector import own_module
+from spsa_torch.policies.simulator_code import SimulatorCode, checked_periods, own_module
 
 _LISTED = 64  # the most parameters of a user's module that the results list
 
@@ -58,7 +58,9 @@ class SearchPolicy(Policy):
         return self
 
     def on(self, problem: nn.Module) -> Self:
-        """A copy that takes its code from `problem`, except for a module that it has already."""
+        """It keeps a module that it has already."""
+        if not self.needs:
+            return self
         policy = type(self)(**self.arguments())
         if isinstance(self.controller, OwnController):
             policy.attach(self.controller.module)
@@ -175,46 +177,33 @@ class SimulatorPolicy(SearchPolicy):
 
     def __init__(self, layout: dict[str, Any], state: dict[str, Tensor], needs: list[str]) -> None:
         super().__init__(layout, state, needs)
-        self._problem: list[VectorSimulator] = []  # in a list, so that it is no submodule
+        self._code = SimulatorCode([name for name in needs if name != "module"])
+
+    @property
+    def lacks_code(self) -> bool:
+        return not self._code.attached
 
     def attach(self, *sources: nn.Module) -> Self:
         super().attach(*sources)
         for problem in (source for source in sources if isinstance(source, VectorSimulator)):
-            if missing := [name for name in self.needs if name != "module" and not defines(problem, name)]:
-                raise InputError(
-                    f"this policy was learned with {' and '.join(missing)}, which {type(problem).__name__} lacks"
-                )
-            self._problem = [problem] if set(self.needs) - {"module"} else []
+            self._code.attach(problem)
             self.to(problem.device)
         return self
 
     def usable_like(self, other: Policy) -> Self:
         super().usable_like(other)
-        return self.attach(*other._problem) if isinstance(other, SimulatorPolicy) else self
+        problem = other._code.problem if isinstance(other, SimulatorPolicy) else None
+        return self if problem is None else self.attach(problem)
 
     def forward(self, state: Tensor, period: Tensor | int | None = None) -> Tensor:
-        layout, state = self.layout, torch.as_tensor(state)
-        if not self._problem and (methods := [name for name in self.needs if name != "module"]):
-            raise InputError(
-                f"this policy needs its problem's {' and '.join(methods)}, and a checkpoint holds no code: "
-                f"call policy.attach(problem) first"
-            )
-        seen = self._problem[0].observe(state) if "observe" in self.needs and state.ndim == 2 else state
+        self._code.require()
+        layout, state = self.layout, torch.as_tensor(state, device=self._loaded().weights.device)
+        seen = self._code.observe(state) if state.ndim == 2 else state
         if seen.shape[1:] != (layout.observations["size"],):
             raise InputError(
                 f"the policy takes a batch of states, of which it observes {layout.observations['size']} entries, "
                 f"got the shape {tuple(state.shape)}"
             )
-        mask = self._problem[0].feasible(state) if "feasible" in self.needs else None
-        action = self.decide(seen, self._periods(period, len(state)), mask)
+        periods = checked_periods(period, state, layout.horizon)
+        action = self.decide(seen, periods, self._code.feasible(state))
         return action.reshape(len(state), *layout.actions.shape)
-
-    def _periods(self, period: Tensor | int | None, count: int) -> Tensor | None:
-        if (horizon := self.layout.horizon) is None:
-            return None
-        periods = torch.as_tensor(-1 if period is None else period, device=self._loaded().weights.device)
-        if periods.numel() not in (1, count) or ((periods < 0) | (periods >= horizon)).any():
-            raise InputError(
-                f"call the policy as policy(state, period), with periods from 0 to {horizon - 1}"
-            )
-        return periods.reshape(-1).expand(count)

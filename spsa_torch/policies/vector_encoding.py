@@ -85,9 +85,12 @@ def ridge_regression(inputs: Tensor, outputs: Tensor, avoided: Tensor | slice) -
 
 
 @torch.no_grad()
-def carry_over(layer: nn.Linear, before: Tensor, after: Tensor, entries: int) -> None:
-    """Let `layer` give on a sample's new encoding what it gave on the old one, as nearly as it can."""
-    inputs = torch.cat([after, torch.ones_like(after[:, :1])], 1)
-    weights = ridge_regression(inputs, layer(before), slice(entries, -1))
-    layer.weight.copy_(weights[:-1].T)
-    layer.bias.copy_(weights[-1])
+def refit(encoding: Encoding, layer: nn.Linear | None, clocked: Tensor, sample: Tensor) -> None:
+    """Fit `encoding` to `sample`, and let the `layer` that follows it give on `clocked` nearly what it gave before."""
+    before = encoding(clocked)
+    encoding.fit(sample)
+    if layer is not None:
+        inputs = nn.functional.pad(encoding(clocked), (0, 1), value=1.0)
+        weights = ridge_regression(inputs, layer(before), slice(encoding.entries, -1))
+        layer.weight.copy_(weights[:-1].T)
+        layer.bias.copy_(weights[-1])

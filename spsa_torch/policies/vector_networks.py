@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.user_code import described, weights_dtype
 from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box, Integers
 from spsa_torch.policies.vector_encoding import Encoding, with_clock
@@ -198,7 +198,7 @@ class OwnModule(nn.Module):
         if not isinstance(module, nn.Module):
             raise InputError(f"{source} must return a torch.nn.Module, got {described(module)}")
         self.own, self.source, self.timed = module.eval(), source, takes_period(module)
-        self.dtype = next((each.dtype for each in module.parameters()), torch.float64)
+        self.dtype = weights_dtype(module) or torch.float64
 
     def forward(self, seen: Tensor, period: Tensor | None) -> Tensor:
         clock = (period,) if self.timed and period is not None else ()

@@ -26,10 +26,8 @@ from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.interfaces.vector_rules import as_actor, refuse_actions, shaped_actions
 from spsa_torch.policies.base import Policy
-from spsa_torch.policies.search import SearchPolicy
 from spsa_torch.policies.systems import HasPolicy, Parameters
 from spsa_torch.policies.tabular import ProbabilityTable
-from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.problems import environments
 from spsa_torch.problems.building import build, shipped_name
 from spsa_torch.problems.tabular import checker as tabular_checker
@@ -147,11 +145,7 @@ def _unwrapped(problem: object, rule: Any) -> Any:
             )
         return baselines[rule]
     rule = getattr(rule, "policy_module", rule)
-    if isinstance(rule, SearchPolicy) and isinstance(problem, Problem) and rule.needs:
-        return rule.on(problem)
-    if isinstance(rule, VectorPolicy) and isinstance(problem, VectorSimulator) and rule.needs:
-        return VectorPolicy(**rule.arguments()).attach(problem)
-    return rule
+    return rule.on(problem) if isinstance(rule, Policy) and isinstance(problem, Problem) else rule
 
 
 def _system_sample(system: System, rule: Any, label: str, seed: int, budget: int) -> PathCosts:

@@ -12,10 +12,7 @@ import torch
 from spsa_torch import config
 from spsa_torch._errors import InputError
 from spsa_torch.config import registry
-from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.policies.base import Policy
-from spsa_torch.policies.search import SimulatorPolicy
-from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.problems import building
 from spsa_torch.runtime.folder import CHECKPOINT
 
@@ -96,10 +93,8 @@ def load_policy(folder: str | Path) -> Policy:
     policy = unpack_policy(checkpoint.policy)
     # A shipped problem's `observe` and `feasible` are the library's own code, so they can be attached unasked.
     shipped = checkpoint.config["problem"]["name"] in registry.PROBLEMS
-    if isinstance(policy, VectorPolicy | SimulatorPolicy) and policy.needs and shipped:
-        problem = building.build(config.validate(checkpoint.config), allow_import=False)
-        assert isinstance(problem, VectorSimulator)
-        policy.attach(problem)
+    if policy.lacks_code and shipped:
+        return policy.on(building.build(config.validate(checkpoint.config), allow_import=False))
     return policy
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from spsa_torch import InputError, Integers, fit, load_policy
 from spsa_torch.policies.vector import VectorPolicy
-from spsa_torch.policies.vector_encoding import Encoding, carry_over
+from spsa_torch.policies.vector_encoding import Encoding, refit
 from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
 from tests.algorithms.vector.known import Offers, OwnPlant, Plant, column, trained
 
@@ -86,8 +86,6 @@ def test_a_linear_policy_survives_a_change_of_scales():
     seen = 1e5 + torch.randn(500, 2, generator=generator, dtype=torch.float64)
     encoding.fit(3 * seen - 2e5)
     layer.weight.data[:, 2:] = 0
-    before = encoding(seen)
-    expected = layer(before).detach()
-    encoding.fit(seen)
-    carry_over(layer, before, encoding(seen), 2)
+    expected = layer(encoding(seen)).detach()
+    refit(encoding, layer, seen, seen)
     torch.testing.assert_close(layer(encoding(seen)), expected, atol=1e-3, rtol=0)

@@ -29,6 +29,13 @@ def test_a_linear_rule_costs_what_its_closed_form_says(aim):
     assert not score.notes
 
 
+def test_a_module_gets_the_states_in_its_own_precision():
+    problem, rule = Regulator(), torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.constant_(rule.weight, -0.6)
+    assert problem.initial_state(1, torch.Generator()).dtype != rule.weight.dtype
+    assert_covers(evaluate(problem, rule, budget=2e4), problem.cost(0.6))
+
+
 @pytest.mark.parametrize("discount", [None, 0.3])
 def test_durations_make_the_cost_and_the_discount_per_unit_of_time(discount):
     problem = Replacement(discount=discount)

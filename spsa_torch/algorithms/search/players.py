@@ -14,13 +14,13 @@ from spsa_torch.interfaces.environments import Environment
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.spaces import Actions
 from spsa_torch.interfaces.user_code import global_randomness
-from spsa_torch.interfaces.vector import VectorSimulator, defines
+from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.optim import Integers
 from spsa_torch.options.search import PolicySearchOptions
 from spsa_torch.policies.controllers import Controller, ControllerLayout, ProductNetwork
 from spsa_torch.policies.search import EnvironmentPolicy, SearchPolicy, SimulatorPolicy
-from spsa_torch.policies.vector import own_module
+from spsa_torch.policies.simulator_code import SimulatorCode, own_module
 from spsa_torch.policies.vector_encoding import with_clock
 
 _AVERAGE_STEPS, _MOST_STEPS = 200, 1000
@@ -132,7 +132,7 @@ class SimulatorPlayer(Player):
             problem.device,
             own_module(problem, "make_policy", derive_seed(seed, "policy")),
         )
-        self.needs = [method for method in ("observe", "feasible") if defines(problem, method)]
+        self.needs = SimulatorCode.used_by(problem)
         self._state = self.dynamics.start(2, torch.Generator().manual_seed(0)).state
         self.layout = ControllerLayout(self._space(), _actions(problem), problem.horizon, options.width)
         discount = problem.discount or 1
@@ -172,13 +172,7 @@ class SimulatorPlayer(Player):
             )
             taken = dynamics.step(paths, action.reshape(-1, *self.layout.actions.shape), generator, rows)
             transitions += len(factor)
-            lost = ~(taken.cost.abs() + taken.reached.abs().sum(1) < 1e100)  # NaN too
-            if lost.any():  # a probe may well be unstable
-                cost = cost.masked_fill(lost & (factor > 0), math.inf)
-                factor = factor.masked_fill(lost, 0.0)
-                taken = taken._replace(
-                    paths=paths.where(lost, taken.paths), cost=taken.cost.masked_fill(lost, 0)
-                )
+            taken, cost = taken.ending_overflows(paths, factor, cost)
             if not dynamics.average or step >= self.steps // 4:
                 cost, duration = cost.addcmul(factor, taken.cost), duration.addcmul(factor, taken.duration)
             paths, factor = taken.paths, factor * taken.discount

@@ -32,6 +32,7 @@ from spsa_torch.interfaces.vector import VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.interfaces.vector_rules import as_actor
 from spsa_torch.options.vector.coupled import CoupledOptions
+from spsa_torch.policies.simulator_code import SimulatorCode
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, OwnPolicy, PolicyNetwork
 
@@ -374,7 +375,7 @@ class CoupledActorCritic(Algorithm):
 
     def policy(self) -> VectorPolicy:
         problem = self.dynamics.problem
-        needs = [method for method in ("observe", "feasible") if defines(problem, method)]
+        needs = SimulatorCode.used_by(problem)
         needs += ["make_policy"] if isinstance(self.actor, OwnPolicy) else []
         weights = self.selection.accepted.state_dict()
         return VectorPolicy(self.actor.layout._asdict(), weights, self.pool.state.shape[1], needs).attach(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from spsa_torch.policies.vector_encoding import (
     Encoding,
-    carry_over,
+    refit,
     ridge_regression,
     with_clock,
     with_even_clock,
@@ -54,11 +54,9 @@ class Features(nn.Module):
         self.encoding.fit(with_even_clock(seen, self.horizon))
 
     def fit(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
+        first = next((layer for layer in self.layers if isinstance(layer, nn.Linear)), None)
         clocked = with_clock(seen, period, self.horizon)
-        before = self.encoding(clocked)
-        self.encoding.fit(with_even_clock(seen[:typical], self.horizon))
-        if isinstance(first := next(iter(self.layers), None), nn.Linear):
-            carry_over(first, before, self.encoding(clocked), self.encoding.entries)
+        refit(self.encoding, first, clocked, with_even_clock(seen[:typical], self.horizon))
 
 
 class OwnFeatures(nn.Module):

@@ -13,8 +13,8 @@ from spsa_torch.algorithms.vector.descent import NetworkAdam
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.options.vector.coupled import CoupledOptions
-from spsa_torch.policies.vector import own_module
-from spsa_torch.policies.vector_encoding import carry_over, with_clock, with_even_clock
+from spsa_torch.policies.simulator_code import own_module
+from spsa_torch.policies.vector_encoding import refit, with_clock, with_even_clock
 from spsa_torch.policies.vector_networks import Decider, OwnModule, OwnPolicy, PolicyLayout, PolicyNetwork
 
 Inputs = tuple[Tensor, Tensor | None, Tensor | None]
@@ -80,11 +80,10 @@ class Networks(nn.Module):
                 travelled = (level - actor.origin).square().mean(0).sqrt()
                 unit, least = unit.maximum(travelled / 2), actor.unit
             actor.set_scale(actor.origin, start.bounded_unit(actor, unit.clamp(least, 4 * actor.unit)))
-        clocked = with_clock(seen, period, actor.layout.horizon)
-        before = actor.encoding(clocked)
-        actor.encoding.fit(with_even_clock(seen[:typical], actor.layout.horizon))
-        if isinstance(actor, PolicyNetwork):
-            carry_over(actor.first, before, actor.encoding(clocked), actor.encoding.entries)
+        first, horizon = actor.first if isinstance(actor, PolicyNetwork) else None, actor.layout.horizon
+        refit(
+            actor.encoding, first, with_clock(seen, period, horizon), with_even_clock(seen[:typical], horizon)
+        )
         self.critic.rescale(seen, period, typical)
         self._scale_own_steps(sample, generator)
         self.forget()

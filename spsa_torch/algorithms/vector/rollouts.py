@@ -1,6 +1,5 @@
 """Follows copies of a batch of paths on common random numbers, and totals their costs."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -94,13 +93,8 @@ class Rollouts:
             taken += 1
             action = control if isinstance(control, Tensor) else self._actions(paths, control)
             step = dynamics.step(paths, action, generator, copies)
-            if not strict and not math.isfinite(step.cost.sum().item() + step.reached.sum().item()):
-                lost = ~(step.cost.isfinite() & step.reached.isfinite().all(1))
-                cost = cost.masked_fill(lost & (factor > 0), math.inf)
-                factor = factor.masked_fill(lost, 0.0)
-                step = step._replace(
-                    paths=paths.where(lost, step.paths), cost=step.cost.masked_fill(lost, 0.0)
-                )
+            if not strict:
+                step, cost = step.ending_overflows(paths, factor, cost)
             cost, duration = cost.addcmul(factor, step.cost), duration.addcmul(factor, step.duration)
             paths, factor = step.paths, factor * step.discount
             if dynamics.can_end and not factor.any():

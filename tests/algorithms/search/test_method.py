@@ -74,6 +74,15 @@ def test_a_frozen_parameter_stays_as_it_is():
     assert (tuned.level.item(), tuned.slope.item()) == (pytest.approx(20, abs=1), 2)
 
 
+@pytest.mark.slow
+def test_a_weight_that_a_layer_begins_with_near_zero_is_tuned_like_the_others():
+    layer = nn.Linear(1, 1)
+    nn.init.constant_(layer.weight, 1e-5)
+    nn.init.constant_(layer.bias, 0.5)
+    tuned = trained(Plant(), 2.5e5, start=layer, steps=24, paths=8, pairs=8).policy().module
+    assert (tuned.weight.item(), tuned.bias.item()) == pytest.approx((Plant.gain, 0), abs=0.1)
+
+
 class Needle(Aim):
     """Pays only for actions from 25 to 27."""
 
