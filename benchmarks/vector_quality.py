@@ -10,13 +10,16 @@ import argparse
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
 from harness import Targets
 from vector_problems import design, held_out, textbook
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
+from spsa_torch.problems.vector.lost_sales import LostSales
 from spsa_torch.runtime.signals import StopRequest
 from spsa_torch.scoring.evaluate import compare, evaluate
 from spsa_torch.training.loop import drive
@@ -61,9 +64,22 @@ def exact(optimum=None):
     return gap
 
 
+class MeanCosts(LostSales):
+    """For scoring alone. A period's cost is its mean given the stock on hand, which leaves out most of the noise."""
+
+    def move(self, state, action, event):
+        return super().move(state, action, event)[0], self.mean_costs[state[:, 0].long()]
+
+    @cached_property
+    def mean_costs(self):
+        net = torch.arange(2000.0).double()[:, None] - torch.arange(len(self.probabilities))
+        costs = self.options.holding_cost * net.relu() + self.options.penalty * (-net).relu()
+        return costs @ self.probabilities
+
+
 def above(published):
     def gap(problem, policy):
-        score = evaluate(problem, policy, budget=2e7)
+        score = evaluate(MeanCosts(problem.options), policy, budget=5e7)
         return score.cost / published - 1, (score.interval[1] - score.cost) / published
 
     return gap
