@@ -42,7 +42,7 @@ class Adapter(VectorSimulator, ABC):
         self.step, self.discount, self.horizon = step, discount, horizon
         self.start = start if callable(start) else _tensor(start, "start").double().reshape(1, -1)
         for name, function in optional.items():
-            setattr(self, name, _Batched(self._apply, function, name))
+            setattr(self, name, _Batched(self._on_batch, function, name))
         recheck(self)
 
     def initial_state(self, count: int, generator: torch.Generator) -> Tensor:
@@ -55,14 +55,14 @@ class Adapter(VectorSimulator, ABC):
 
     def rule(self, function: Callable[..., Any]) -> Rule:
         """`function`, which takes states as ``step`` does, as a rule for `evaluate`, `compare` and ``start=``."""
-        batched, timed = _Batched(self._apply, function, "a rule"), takes_period(function)
+        batched, timed = _Batched(self._on_batch, function, "a rule"), takes_period(function)
         return lambda state, period=None: (
             batched(state, period) if timed and period is not None else batched(state)
         )
 
     @staticmethod
     @abstractmethod
-    def _apply(function: Callable[..., Any], *arrays: np.ndarray) -> Any: ...
+    def _on_batch(function: Callable[..., Any], *arrays: np.ndarray) -> Any: ...
 
     @abstractmethod
     def _first_states(self, start: Callable[..., Any], count: int, generator: torch.Generator) -> Tensor: ...
@@ -95,7 +95,7 @@ class NumpySimulator(Adapter):
         return tuple(_tensor(result, "what step returns").to(state.device) for result in results)
 
     @staticmethod
-    def _apply(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    def _on_batch(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
         return function(*arrays)
 
     def _first_states(self, start: Callable[..., Any], count: int, generator: torch.Generator) -> Tensor:
@@ -153,7 +153,7 @@ class VectorFunctionSimulator(Adapter):
         )
 
     @staticmethod
-    def _apply(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    def _on_batch(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
         return [function(*row) for row in zip(*arrays, strict=True)]
 
     def _first_states(self, start: Callable[..., Any], count: int, generator: torch.Generator) -> Tensor:

@@ -134,3 +134,14 @@ def test_an_adapter_has_just_the_optional_methods_that_it_is_given():
     )
     steps = dynamics.rollout(dynamics.start(1, seeded()), as_actor(dynamics, constant(0)), 9, seeded())
     assert [step.discount.item() for step in steps] == [1, 0]
+
+
+def drift(state, action, rng):
+    return 0.5 * state + rng.normal(size=state.shape), (state**2).sum(-1)
+
+
+@pytest.mark.parametrize("adapter", [NumpySimulator, VectorFunctionSimulator])
+def test_an_adapter_moves_to_a_device_as_any_module_does(adapter):
+    problem = adapter(drift, [0], Box(0, 1))
+    assert problem.to("meta") is problem
+    assert problem.initial_state(2, seeded()).device.type == "meta"
