@@ -77,6 +77,7 @@ class OnProcesses(Caller):
         self._function, self._count, self._timeout = _Portable(function), count, timeout
         self._workers: dict[Connection, Any] = {}
         self._busy: dict[Connection, tuple[int, float]] = {}  # the job, and when it began
+        self._eager = count if CONTEXT.get_start_method() == "fork" else 0
 
     @property
     def room(self) -> bool:
@@ -94,8 +95,15 @@ class OnProcesses(Caller):
                 return
 
     def collect(self) -> list[tuple[int, Ending]]:
-        multiprocessing.connection.wait(list(self._busy), min(_PATIENCE, self._timeout or _PATIENCE))
-        endings = [(line, self._ending(line)) for line in self._busy]
+        while len(self._workers) < self._eager:  # while the first calls run, and not when a full batch waits
+            self._start()
+        self._eager = 0
+        patience = min(_PATIENCE, self._timeout or _PATIENCE)
+        ready: list[Any] = multiprocessing.connection.wait(list(self._busy), patience)
+        # A line that is not ready may still have passed the time limit, or be held open by a dead worker's child.
+        overdue = time.monotonic() - patience
+        lines = [line for line, (_, began) in self._busy.items() if line in ready or began < overdue]
+        endings = [(line, self._ending(line, line in ready)) for line in lines]
         return [(self._busy.pop(line)[0], ending) for line, ending in endings if ending is not None]
 
     def close(self) -> None:
@@ -104,9 +112,9 @@ class OnProcesses(Caller):
         for line in list(self._workers):
             self._end(line)
 
-    def _ending(self, line: Connection) -> Ending | None:
-        seconds, alive = time.monotonic() - self._busy[line][1], self._workers[line].is_alive()
-        if line.poll():
+    def _ending(self, line: Connection, ready: bool) -> Ending | None:
+        seconds, alive = time.monotonic() - self._busy[line][1], ready or self._workers[line].is_alive()
+        if ready or line.poll():
             with contextlib.suppress(EOFError, OSError):
                 return line.recv()
             self._workers[line].join(1)
