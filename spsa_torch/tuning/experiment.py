@@ -15,14 +15,22 @@ from spsa_torch.runtime.callers import Caller, Ending
 from spsa_torch.runtime.signals import StopRequest
 from spsa_torch.tuning.goal import Goal, Outputs, as_outputs
 from spsa_torch.tuning.journal import Call, Journal, Leg
+from spsa_torch.tuning.pace import Pace
 from spsa_torch.tuning.space import Space
 
 # So many failures in a row, on so many seeds, stop the run. One bad seed alone can fail a whole batch.
 _FAILURES, _FAILED_SEEDS = 20, 3
+SMALLEST_BUDGET = 20
+_REPLANNING = 0.05  # of the calls that are left: the least change of the budget that the pace brings about
+OUT_OF_TIME = "out of time"
 
 
 class StoppedError(Exception):
     """The run is to end before its budget is spent. The argument is its status."""
+
+
+class OutOfCallsError(Exception):
+    """The calls that are left are needed for the scoring, as after a limit on the time has cut the budget."""
 
 
 class ReplayError(Exception):
@@ -45,6 +53,7 @@ class Experiment:
     """One leg of a run.
 
     Args:
+        pace: cuts the budget to the calls that there is time for.
         should_stop: returns a status once the run is to stop. It is asked before each new call.
         observe: gets each batch once it is complete, and whether any of its calls was new.
     """
@@ -58,6 +67,7 @@ class Experiment:
         journal: Journal,
         caller: Caller,
         signals: StopRequest,
+        pace: Pace,
         should_stop: Callable[[], str | None],
         observe: Callable[[list[Call], bool], None],
     ) -> None:
@@ -68,17 +78,23 @@ class Experiment:
         """The answer if the run stopped now."""
         self.near_best: Sequence[Call] = ()
         """Calls at or around `best`."""
+        self.shown_feasible = not goal.sides
+        """Whether the calls that chose `best` show it to meet the constraints."""
         self.lowest: Call | None = None
         """The call with the least loss among those that kept within the constraints."""
         self.varying: set[str] = set()
         """The outputs that have been seen to differ between two calls at one point."""
         self.repeatable = True
         """False once a needed output has differed at one point and one seed."""
+        self._scoring_cut = False
         state = np.random.SeedSequence(seed).generate_state(2)
         self.search_seed, self._seed_offset = int(state[0]) + leg.first, int(state[1])
-        self._journal, self._caller = journal, caller
+        self._journal, self._caller, self._pace = journal, caller, pace
         self._signals, self._should_stop, self._observe = signals, should_stop, observe
         self._first_at: dict[bytes, Call] = {}
+        self._ever_broken = np.zeros(len(goal.sides), bool)
+        self._zero_or_one = {side.name for side in goal.sides if 0 < side.bound < 1}  # in every call so far
+        self._lowest_loss = math.inf
         self._failures: list[Call] = []  # in a row
         self._has_worked = any(call.outputs for call in journal.calls.values())
 
@@ -87,15 +103,47 @@ class Experiment:
         return self.budget - len(self.calls)
 
     @property
+    def ran_out(self) -> bool:
+        """Whether the time has allowed fewer calls than the budget."""
+        return self._scoring_cut or self.leg.first + self.budget < self.leg.budget
+
+    @property
+    def scoring_calls(self) -> tuple[int, int]:
+        """At the winner, and at the start."""
+        if not self.varying and not self.has_noisy_constraint:
+            return 2, 2
+        count = int(min(500, max(0.06 * self.budget, min(30, 0.1 * self.budget), 3)))
+        return count, max(3, min(2 * count // 3, 40))
+
+    @property
+    def spare(self) -> int:
+        """The calls that are left before the scoring."""
+        return max(0, self.left - sum(self.scoring_calls))
+
+    @property
     def noisy(self) -> bool:
         return not self.varying.isdisjoint(self.goal.needed)
+
+    @property
+    def has_noisy_constraint(self) -> bool:
+        """A chance counts even if it has always come out the same, for the other outcome may be rare."""
+        return bool(self._zero_or_one) or any(side.name in self.varying for side in self.goal.sides)
+
+    @property
+    def live_columns(self) -> np.ndarray:
+        """A mask of the columns of `rows`, without the sides that only restate a range, as the 1 of Box(0.9, 1)."""
+        return np.append(True, self._ever_broken | ~np.array(self.goal.may_be_range, bool))
 
     def was_called_at(self, point: np.ndarray) -> bool:
         return point.tobytes() in self._first_at
 
     def measure(self, phase: str, points: np.ndarray, streams: Sequence[int] | np.ndarray) -> list[Call]:
-        """Call the function at each point. Calls with equal `streams`, which count from 0, share a new seed."""
-        assert 0 < len(points) <= self.left
+        """Call the function at each point. Calls with equal `streams`, which count from 0, share a new seed.
+
+        If the time runs out during the scoring, it returns the calls that were made.
+        """
+        if not 0 < len(points) <= {"score": self.left, "check": self.left - 2}.get(phase, self.spare):
+            raise OutOfCallsError
         first = self.leg.first + len(self.calls)
         batch = [
             Call(
@@ -115,7 +163,13 @@ class Experiment:
             if known is not call and (known.seed != call.seed or not np.array_equal(known.point, call.point)):
                 raise ReplayError
         new = [call for call in batch if call.number not in held]
-        self._make(new)
+        try:
+            self._make(new)
+        except StoppedError as stop:
+            made = [call for call in batch if call.number in held]
+            if stop.args[0] != OUT_OF_TIME or phase != "score" or len(made) < 4:
+                raise
+            batch, self._scoring_cut = made, True
         batch = [held[call.number] for call in batch]
         self.calls += batch
         for call in batch:
@@ -123,6 +177,8 @@ class Experiment:
         if len(self._failures) >= _FAILURES and len({call.seed for call in self._failures}) >= _FAILED_SEEDS:
             self.give_up()
         self._observe(batch, bool(new))
+        if phase != "score":
+            self._plan(bool(new))
         return batch
 
     def compare(self, phase: str, points: np.ndarray, count: int) -> np.ndarray:
@@ -143,6 +199,17 @@ class Experiment:
             f"{self.space.named(call.point)} and the seed {call.seed}:\n{call.error}"
         )
 
+    def _plan(self, new: bool) -> None:
+        """Fit the budget to the time. That depends on the clock, so the journal keeps each change for a replay."""
+        first, plans = self.leg.first, self._journal.plans
+        made = first + len(self.calls)
+        if new and (affordable := self._pace.affordable(made)) is not None:
+            budget = int(min(max(affordable, made + 6, first + SMALLEST_BUDGET), self.leg.budget))
+            change = abs(budget - first - self.budget)
+            if change > _REPLANNING * self.left or (change and budget == self.leg.budget):
+                self._journal.plan(made, budget)
+        self.budget = plans.get(made, first + self.budget) - first
+
     def _make(self, calls: list[Call]) -> None:
         """Once the run is to stop, no call starts, and those under way are waited for."""
         waiting = calls[::-1]
@@ -157,10 +224,9 @@ class Experiment:
                 raise StoppedError(status)
             for number, ending in self._caller.collect():
                 call = self._finished(under_way.pop(number), ending)
+                # The signal may have reached a program that the function had started.
                 if call.outputs is None and self._signals:
-                    waiting.append(
-                        call
-                    )  # the signal may have reached a program that the function had started
+                    waiting.append(call)
                 else:
                     self._journal.add(call)
 
@@ -190,10 +256,11 @@ class Experiment:
             return
         self._failures.clear()
         loss, *excesses = self.goal.row(call.outputs)
-        if max(excesses, default=0) <= 0 and (
-            self.lowest is None or loss < self.goal.row(self.lowest.outputs)[0]
-        ):
-            self.lowest = call
+        if excesses:
+            self._ever_broken |= np.greater(excesses, 0)
+            self._zero_or_one = {name for name in self._zero_or_one if call.outputs[name] in (0, 1)}
+        if max(excesses, default=0) <= 0 and loss < self._lowest_loss:
+            self.lowest, self._lowest_loss = call, loss
         earlier = self._first_at.setdefault(call.point.tobytes(), call)
         if earlier is not call and earlier.outputs is not None:
             differing = {

@@ -37,6 +37,11 @@ class Goal:
             )
         self.objective, self.maximize = objective, bool(maximize)
         self.sides = [side for name, box in constraints.items() for side in _sides(name, box)]
+        others = {(side.name, -side.sign) for side in self.sides if side.bound != (side.sign > 0)}
+        self.may_be_range = [
+            bound == (sign > 0) and (name, sign) in others for name, sign, bound in self.sides
+        ]
+        """For each side, whether it is a lower bound of 0 or an upper bound of 1, beside another bound."""
         self._columns = [Side(objective, -1.0 if maximize else 1.0, 0.0), *self.sides]
         self.needed = list(dict.fromkeys(column.name for column in self._columns))
 
@@ -77,14 +82,9 @@ def as_outputs(value: Any, objective: str) -> Outputs:
 def _number(value: Any) -> float | None:
     if isinstance(value, str | bytes):
         return None
-    try:
+    try:  # torch raises a RuntimeError for several entries
         return float(value.item() if hasattr(value, "item") else value)
-    except (
-        TypeError,
-        ValueError,
-        RuntimeError,
-        OverflowError,
-    ):  # RuntimeError is torch's, for several entries
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         return None
 
 

@@ -29,7 +29,7 @@ class Call(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """A search with its last phases. A run has one, and a further one each time that its budget is changed."""
+    """A search with its last phases. A run has one, and a further one each time that its budget is changed or cut."""
 
     first: int
     """The number of its first call."""
@@ -45,6 +45,8 @@ class Journal:
     def __init__(self, path: Path | None, settings: dict[str, Any]) -> None:
         self.calls: dict[int, Call] = {}
         self.leg: Leg | None = None
+        self.plans: dict[int, int] = {}
+        """The budget that a limit on the time set in the last leg, by the count of calls that had been made."""
         self._path = path
         self._file: IO[bytes] | None = None
         self._synced = -math.inf
@@ -54,7 +56,7 @@ class Journal:
             self._unwritten.append({"format": FORMAT, "settings": settings})
 
     def begin(self, leg: Leg) -> None:
-        self.leg = leg
+        self.leg, self.plans = leg, {}
         self._unwritten.append({"leg": leg._asdict() | {"start": leg.start.tolist()}})
 
     def add(self, call: Call) -> None:
@@ -62,6 +64,10 @@ class Journal:
         if self._path is not None:
             outputs = {name: finite_or_none(value) for name, value in (call.outputs or {}).items()} or None
             self._write({"call": call._asdict() | {"point": call.point.tolist(), "outputs": outputs}})
+
+    def plan(self, made: int, budget: int) -> None:
+        self.plans[made] = budget
+        self._write({"plan": {"made": made, "budget": budget}})
 
     def retract(self, numbers: list[int]) -> None:
         """Have a resumed run make these calls again."""
@@ -113,6 +119,9 @@ class Journal:
     def _take(self, record: dict[str, Any]) -> None:
         if "leg" in record:
             self.leg = Leg(**record["leg"] | {"start": np.array(record["leg"]["start"], float)})
+            self.plans = {}
+        elif "plan" in record:
+            self.plans[int(record["plan"]["made"])] = int(record["plan"]["budget"])
         elif "retract" in record:
             for number in record["retract"]:
                 self.calls.pop(number, None)

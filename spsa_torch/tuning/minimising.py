@@ -6,32 +6,36 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from spsa_torch.tuning.surface import Surface
+from spsa_torch.tuning.cloud import Cloud
 
 # From z (points, entries) to (points, columns): a cost, and then values that must not be positive.
 Outlook = Callable[[np.ndarray], np.ndarray]
 
-REACH = 2.0  # units that a real entry may move in a round
 _PENALTY = 100.0  # per unit of excess; the surface's columns are scaled so that their multipliers are about 1
 _STEP = 1e-3  # of the central differences
 _MOST_MOVES = 8  # to a neighbour, from each start
 
 
-def cheapest(surface: Surface, outlook: Outlook, tried: np.ndarray, round_again: bool) -> np.ndarray:
+def relaxed_optimum(cloud: Cloud, outlook: Outlook, share: float) -> np.ndarray:
+    """Within reach of the centre and `share` of the way to the bounds, with whole entries taken for real ones."""
+    return _solve(cloud, outlook, cloud.centre, cloud.free, share)
+
+
+def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: bool) -> np.ndarray:
     """A point that may be called, near the best of those `tried`. If none is feasible, one that comes near to it.
 
     Where there are both real and whole entries, the whole ones change only if `round_again`.
     """
-    space = surface.space
+    space = cloud.space
     free = space.low < space.high
     real = free & ~space.whole
 
     def best(points: list[np.ndarray] | np.ndarray) -> np.ndarray:
-        values = outlook(surface.z(np.array(points)))
+        values = outlook(cloud.z(np.array(points)))
         return points[int((values[:, 0] + _PENALTY * values[:, 1:].max(1).clip(0)).argmin())]
 
     def relaxed(point: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        return space.feasible(_solve(surface, outlook, point, moving))[0]
+        return space.feasible(_solve(cloud, outlook, point, moving))[0]
 
     def descended(point: np.ndarray) -> np.ndarray:
         for _ in range(_MOST_MOVES):
@@ -50,14 +54,16 @@ def cheapest(surface: Surface, outlook: Outlook, tried: np.ndarray, round_again:
     return best([start, *(relaxed(point, real) for point in starts)])
 
 
-def _solve(surface: Surface, outlook: Outlook, point: np.ndarray, moving: np.ndarray) -> np.ndarray:
+def _solve(
+    cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray, share: float = 1.0
+) -> np.ndarray:
     """By SLSQP. The unknowns are the moving entries of z, and last the largest excess, which is penalised."""
-    space, origin, size = surface.space, surface.z(point), int(moving.sum())
-    polytope = space.polytope
+    space, origin, size = cloud.space, cloud.z(point), int(moving.sum())
+    polytope, radius = space.polytope, cloud.reach
     stencil = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     used = (polytope.rows[:, moving] != 0).any(1)
     rows, limits = polytope.rows[used], polytope.limits[used]
-    lengths = np.linalg.norm(rows * surface.units * np.where(space.log, point, 1), axis=1)
+    lengths = np.linalg.norm(rows * cloud.units * np.where(space.log, point, 1), axis=1)
     memory: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def evaluate(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,21 +72,21 @@ def _solve(surface: Surface, outlook: Outlook, point: np.ndarray, moving: np.nda
             z = np.tile(origin, (len(stencil), 1))
             z[:, moving] = unknowns[:-1] + stencil
             values = outlook(z)
-            coordinates = surface.anchor + z * surface.units
+            coordinates = cloud.origin + z * cloud.units
             room = (limits - np.exp(coordinates, out=coordinates, where=space.log) @ rows.T) / lengths + 1e-9
-            values = np.hstack([values[:, :1] + _PENALTY * unknowns[-1], unknowns[-1] - values[:, 1:], room])
+            within = radius - np.square(cloud.u(z - origin)).sum(1, keepdims=True) / radius
+            values = np.hstack(
+                [values[:, :1] + _PENALTY * unknowns[-1], unknowns[-1] - values[:, 1:], room, within]
+            )
             slopes = (values[1 : size + 1] - values[size + 1 :]).T / (2 * _STEP)
-            by_excess = np.r_[_PENALTY, np.ones(len(surface.scales) - 1), np.zeros(len(rows))]
+            by_excess = np.r_[_PENALTY, np.ones(values.shape[1] - len(rows) - 2), np.zeros(len(rows) + 1)]
             memory[key] = values[0], np.column_stack([slopes, by_excess])
         return memory[key]
 
-    low, high = (
-        np.maximum(surface.z(space.low), origin - REACH),
-        np.minimum(surface.z(space.high), origin + REACH),
-    )
-    with warnings.catch_warnings(
-        action="ignore", category=RuntimeWarning
-    ):  # that it has clipped a step to the bounds
+    low, high = cloud.limits(share)
+    low, high = np.maximum(low, origin - radius), np.minimum(high, origin + radius)
+    # SLSQP warns when it has clipped a step to the bounds.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = scipy.optimize.minimize(
             lambda unknowns: evaluate(unknowns)[0][0],
             np.append(origin[moving], outlook(origin[None])[0, 1:].max().clip(0)),
@@ -98,4 +104,4 @@ def _solve(surface: Surface, outlook: Outlook, point: np.ndarray, moving: np.nda
         return point
     z = origin.copy()
     z[moving] = found[:-1]
-    return np.where(moving, surface.points(z), point)
+    return np.where(moving, cloud.points(z), point)

@@ -13,9 +13,9 @@ import numpy as np
 
 _MEMORY = 0.85  # of the running means, per step
 _FAR = 0.85  # a ū beyond which the breach is nearly all of g, so that the objective has to wait
-_RANGE = (
-    30.0  # λ stays within this factor of the ratio of f's and g's spreads, lest it take long to come back
-)
+_SLACK = -0.6  # a ū below which a constraint plays no part
+# λ stays within this factor of the ratio of f's and g's spreads, lest it take long to come back.
+_RANGE = 30.0
 
 
 class Multipliers:
@@ -31,6 +31,11 @@ class Multipliers:
     def far(self) -> np.ndarray:
         """Which constraints are broken by far."""
         return self.level > _FAR
+
+    @property
+    def binding(self) -> bool:
+        """Whether the calls come near any constraint's bound."""
+        return bool(self.level.max() > _SLACK)
 
     def losses(self, rows: np.ndarray, central: np.ndarray) -> np.ndarray:
         """The losses of a step's calls, from their rows (calls, 1 + sides). It moves the multipliers too.
@@ -56,9 +61,8 @@ class Multipliers:
         self._multipliers = np.clip(np.where(moved > 0, moved, ratios), ratios / _RANGE, ratios * _RANGE)
 
         hinge = np.maximum(1 + rows[:, 1:] / scales, 0)
-        penalties = np.where(
-            hinge < 3, hinge**2 / 2, 3 * hinge - 4.5
-        )  # linear far out, where a queue explodes
+        # Linear far out, where a queue explodes.
+        penalties = np.where(hinge < 3, hinge**2 / 2, 3 * hinge - 4.5)
         penalty = penalties @ (self._multipliers * np.exp(self.level) * scales)
         return penalty if self.far.any() else rows[:, 0] + penalty
 

@@ -108,7 +108,7 @@ def scored_figures(experiment: Experiment, scoring: Scoring) -> tuple[dict[str, 
             side.sign * (end - side.bound) for end in intervals.get(side.name, (-math.inf, math.inf))
         )
         confirmed = ends[1] <= 0 and (ends[0] < ends[1] or side.name not in experiment.varying)
-        if not confirmed and not (scoring.shown_feasible and ends[0] <= 0):
+        if not confirmed and not (experiment.shown_feasible and ends[0] <= 0):
             unmet.append(str(side))
     if unmet:
         warnings.append(

@@ -2,25 +2,35 @@
 
 import contextlib
 import functools
-import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spsa_torch._errors import InputError
 from spsa_torch.reporting.progress import progress_bar
 from spsa_torch.runtime import folder
 from spsa_torch.runtime.callers import Caller, InProcess, OnExecutor, OnProcesses, executor_width
 from spsa_torch.runtime.signals import StopRequest
-from spsa_torch.tuning.experiment import Experiment, FailedCallsError, ReplayError, StoppedError, simulate
+from spsa_torch.tuning.experiment import (
+    OUT_OF_TIME,
+    SMALLEST_BUDGET,
+    Experiment,
+    FailedCallsError,
+    ReplayError,
+    StoppedError,
+    simulate,
+)
 from spsa_torch.tuning.journal import Call, Journal, Leg
-from spsa_torch.tuning.phases import SMALLEST_BUDGET, Scoring, run_phases
+from spsa_torch.tuning.pace import Pace
+from spsa_torch.tuning.phases import Scoring, run_phases
 from spsa_torch.tuning.result import IGNORES_SEED, NO_NOISE, TuneResult, rough_figures, scored_figures
 from spsa_torch.tuning.settings import TuneSettings
 
-_MOST_EVENTS = 1000  # that TensorBoard gets from a run, which is all that it shows
+_EVENTS = 200  # that TensorBoard gets while the count of calls grows e-fold; it shows 1,000 in all
 _REDRAW = 0.1  # seconds between two drawings of the bar
 
 
@@ -40,7 +50,7 @@ class TuneRun:
         self._width = executor_width(workers) if isinstance(workers, Executor) else workers
         self.batch = settings.batch or self._width
         self._signals, self._warn, self._callback = signals, warn, callback
-        self._deadline = time.monotonic() + (settings.seconds or math.inf)
+        self._pace = Pace(settings.seconds)
         self._called_off = False
         self._notes: list[str] = []
         self._failures = 0
@@ -55,7 +65,12 @@ class TuneRun:
         settings = self.settings
         self._home, self._journal = home, Journal(home and home / folder.JOURNAL, settings.fixed())
         leg = self._journal.leg
-        if leg is None or leg.budget != settings.budget or settings.batch not in (None, leg.batch):
+        if (
+            leg is None
+            or leg.budget != settings.budget
+            or settings.batch not in (None, leg.batch)
+            or self._ended_short()
+        ):
             leg = self._new_leg(
                 f"to change the budget or the batch, the budget must be at least {self._least_budget()}"
             )
@@ -85,7 +100,7 @@ class TuneRun:
         self._failures = sum(call.outputs is None for call in self._unlogged)
         self._experiment = Experiment(
             settings.space, settings.goal, settings.seed, leg, self._journal, caller, self._signals,
-            self._should_stop, self._observe,
+            self._pace, self._should_stop, self._observe,
         )  # fmt: skip
         try:
             scoring = run_phases(self._experiment)
@@ -106,10 +121,19 @@ class TuneRun:
             ) from error
         if not any(call.outputs for call in scoring.winner):
             self._experiment.give_up()
-        return "finished", scoring
+        return OUT_OF_TIME if self._experiment.ran_out else "finished", scoring
 
     def _calls(self) -> list[Call]:
         return [self._journal.calls[number] for number in sorted(self._journal.calls)]
+
+    def _ended_short(self) -> bool:
+        """Whether a limit on the time has led to the scoring, with enough calls left for another search."""
+        journal, budget = self._journal, self.settings.budget
+        cut = bool(journal.plans) and journal.plans[max(journal.plans)] < budget
+        scored = any(
+            call.phase == "score" and call.number >= max(journal.plans, default=0) for call in self._calls()
+        )
+        return cut and scored and budget >= self._least_budget()
 
     def _least_budget(self) -> int:
         return max(self._journal.calls, default=-1) + 1 + SMALLEST_BUDGET
@@ -123,7 +147,9 @@ class TuneRun:
         if worked := [call for call in calls if call.outputs]:
             last = worked[-1]
             latest = [call.point for call in worked if call.seed == last.seed]
-            start = space.middle(latest) if last.phase == "search" else last.point
+            # The scoring calls the start too, on the same seeds as the answer.
+            others = [point for point in latest if not np.array_equal(point, space.start)] or latest
+            start = space.middle(latest) if last.phase == "search" else others[0]
         batch = self.settings.batch or (earlier.batch if earlier else self._width)
         leg = Leg(self._least_budget() - SMALLEST_BUDGET, self.settings.budget, batch, start)
         self._journal.begin(leg)
@@ -143,11 +169,12 @@ class TuneRun:
         if not self._bar.disable and now > self._drawn + _REDRAW:
             cost = rough_figures(self._experiment)["cost"]
             status = "" if cost is None else f"{self.settings.goal.objective} about {cost:.4g}"
-            self._bar.update(self._task, completed=len(self._journal.calls), status=status, refresh=True)
+            done, total = len(self._journal.calls), self._experiment.leg.first + self._experiment.budget
+            self._bar.update(self._task, completed=done, total=total, status=status, refresh=True)
             self._drawn = now
         if self._signals:
             return "interrupted"
-        return "stopped" if self._called_off else "out of time" if now > self._deadline else None
+        return "stopped" if self._called_off else OUT_OF_TIME if self._pace.is_over else None
 
     def _observe(self, batch: list[Call], new: bool) -> None:
         self._failures += sum(call.outputs is None for call in batch)
@@ -165,7 +192,7 @@ class TuneRun:
             from spsa_torch.tuning.outputs import Events
 
             self._events = Events(home, self.settings.space)
-        size = max(10, self.settings.budget // _MOST_EVENTS)
+        size = max(10, len(self._journal.calls) // _EVENTS)
         self._unlogged += calls
         whole = len(self._unlogged) // size * size
         for first in range(0, whole, size):
@@ -191,6 +218,11 @@ class TuneRun:
             figures, warnings = scored_figures(experiment, scoring)
             for warning in warnings:
                 self._note(warning)
+            if status == OUT_OF_TIME:
+                self._note(
+                    f"The run ended early ({status}), after {len(calls):,} of its {self.settings.budget:,} calls. "
+                    "The answer is the best so far, and has been scored."
+                )
             if not experiment.varying:
                 self._note(NO_NOISE, aloud=False)
         if failed := [call for call in calls if call.error]:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -27,23 +27,27 @@ class ParameterSearch:
         self.path = [experiment.leg.start]
         """The optimizer's answers so far."""
         self._spread = 0.0  # of the losses within a step
-        self._found_slope, self._stuck_steps = False, 0
+        self._found_slope, self._stuck_steps, self._overshot = False, 0, False
         self._start(experiment.leg.start)
 
-    def run(self, reserve: int) -> None:
-        """Step for as long as that leaves `reserve` calls."""
-        while len(asked := self._ask()) <= self.experiment.left - reserve:
+    def run(self, reserve: Callable[[], int]) -> None:
+        """Step for as long as that leaves `reserve()` calls, or until a step has overshot a constraint."""
+        experiment = self.experiment
+        while not self._overshot and len(asked := self._ask()) <= experiment.left - reserve():
             points, distances = zip(*map(self.space.feasible, self.space.points(asked)), strict=True)
-            calls = self.experiment.measure("search", np.array(points), [0] * len(points))
+            calls = experiment.measure("search", np.array(points), [0] * len(points))
             self.steps.append(calls)
+            rows = np.where(experiment.live_columns, experiment.rows(calls), -1)
             offsets = np.square((asked - asked.mean(0)) / (asked.std(0) + 1e-300)).sum(1)
-            losses = self.multipliers.losses(self.experiment.rows(calls), offsets <= np.median(offsets))
+            losses = self.multipliers.losses(rows, offsets <= np.median(offsets))
             self._tell(losses + self._outside_penalty(asked, np.array(distances), losses))
             self.path.append(self.space.feasible(self.space.points(_joined(self._tensors, ())))[0])
-            self.experiment.best, self.experiment.near_best = self.path[-1], calls
-            if self._is_lost(self.experiment.rows(calls)):
-                count = min(self._sample_size, (self.experiment.left - reserve) // 2)
-                if count > 1 and (point := self._best_of_sample(count)) is not None:
+            experiment.best, experiment.near_best = self.path[-1], calls
+            if self._is_lost(rows):
+                # Beyond a probability's rise no multiplier brings it back, so the refinement takes over.
+                self._overshot = bool(self.multipliers.far.any()) and experiment.lowest is not None
+                count = min(self._sample_size, (experiment.left - reserve()) // 2)
+                if not self._overshot and count > 1 and (point := self._best_of_sample(count)) is not None:
                     self._jump(point)
 
     def _is_lost(self, rows: np.ndarray) -> bool:
@@ -54,6 +58,19 @@ class ParameterSearch:
         stuck = not self._found_slope or (flat[1:] & self.multipliers.far).any()
         self._stuck_steps = self._stuck_steps + 1 if stuck else 0
         return bool(stuck and (self._stuck_steps % _PATIENCE == 0 or not len(rows)))
+
+    def safe_end(self) -> tuple[np.ndarray, list[Call]]:
+        """The answer and its last probes, unless the search has ended far outside a constraint.
+
+        Then it is the step around which the calls kept within the constraints most often, and latest.
+        """
+        experiment = self.experiment
+        if not self.steps or self.multipliers.level.max() <= 0.5:
+            return experiment.best, [call for step in self.steps[-4:] for call in step] or experiment.calls
+        kept = [(experiment.rows(step)[:, 1:] <= 0).all(1).mean() for step in self.steps]
+        smoothed = np.convolve(kept, [1, 2, 1])[1:-1]
+        step = self.steps[len(kept) - 1 - int(smoothed[::-1].argmax())]
+        return experiment.space.middle([call.point for call in step]), step
 
     def late_calls(self) -> list[Call]:
         return [call for step in self.steps[len(self.steps) // 2 :] for call in step]

@@ -4,23 +4,25 @@ import math
 
 import numpy as np
 
+from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.search import ParameterSearch
-from spsa_torch.tuning.surface import Surface
+from spsa_torch.tuning.surface import Probes, Surface
 
 _LEAD = 1.5  # standard errors by which a challenger must be ahead, for the search's answer rests on far more calls
+_MOST_CALLS = 3000  # of the search, by which the neighbours are ranked
 _CALLS_EACH = 4  # the fewest calls for each candidate that make a race worth running
 
 
-def select(experiment: Experiment, search: ParameterSearch, reserve: int) -> None:
-    """Set ``experiment.best``, and leave at least `reserve` calls."""
-    if not experiment.noisy and experiment.lowest is not None and experiment.left > reserve:
+def select(experiment: Experiment, search: ParameterSearch) -> None:
+    """Set ``experiment.best``."""
+    if not experiment.noisy and experiment.lowest is not None and experiment.spare:
         # The best call may owe its place to noise that has not shown so far.
         experiment.compare(
-            "select", _distinct([experiment.lowest.point, experiment.best])[: experiment.left - reserve], 1
+            "select", _distinct([experiment.lowest.point, experiment.best])[: experiment.spare], 1
         )
     whole = experiment.space.whole.any()
-    surface = Surface(experiment, search.late_calls(), experiment.best) if whole else None
+    surface = _surface(experiment, search) if whole else None
     path = search.path
     others = [experiment.space.middle(path[len(path) // 2 :]), path[len(path) // 2], path[0]]
     if experiment.lowest is not None:
@@ -28,7 +30,7 @@ def select(experiment: Experiment, search: ParameterSearch, reserve: int) -> Non
     while True:
         if not experiment.noisy and experiment.lowest is not None:
             experiment.best, experiment.near_best = experiment.lowest.point, [experiment.lowest]
-        incumbent, calls = experiment.best, experiment.left - reserve
+        incumbent, calls = experiment.best, experiment.spare
         neighbours = [] if surface is None else _ranked_neighbours(surface, incumbent)
         if experiment.noisy:
             calls = calls * 2 // 3 if whole and calls > 12 * _CALLS_EACH else calls
@@ -44,6 +46,13 @@ def select(experiment: Experiment, search: ParameterSearch, reserve: int) -> Non
             if not untried or calls < 1:
                 return
             experiment.compare("select", np.array(untried[: min(calls, experiment.space.size)]), 1)
+
+
+def _surface(experiment: Experiment, search: ParameterSearch) -> Surface | None:
+    probes = Probes(experiment, search.late_calls()[-_MOST_CALLS:] or experiment.calls)
+    if not len(probes.rows):
+        return None
+    return Surface(probes, Cloud.about(experiment.space, experiment.best, probes.coordinates))
 
 
 def _race(experiment: Experiment, field: np.ndarray, calls: int) -> None:
@@ -80,8 +89,8 @@ def _differences(losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ranked_neighbours(surface: Surface, point: np.ndarray) -> list[np.ndarray]:
-    neighbours = surface.space.neighbours(point)
-    return list(neighbours[np.argsort(surface.shape(surface.z(neighbours))[:, 0], kind="stable")])
+    neighbours = surface.cloud.space.neighbours(point)
+    return list(neighbours[np.argsort(surface.quadratic(surface.cloud.z(neighbours))[:, 0], kind="stable")])
 
 
 def _beyond(experiment: Experiment, earlier: np.ndarray) -> np.ndarray:

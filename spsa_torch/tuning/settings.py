@@ -10,8 +10,8 @@ from typing import Any
 
 from spsa_torch._errors import InputError
 from spsa_torch.config import yaml_data
+from spsa_torch.tuning.experiment import SMALLEST_BUDGET
 from spsa_torch.tuning.goal import Goal
-from spsa_torch.tuning.phases import SMALLEST_BUDGET
 from spsa_torch.tuning.space import Space
 
 FORMAT = 1

@@ -96,9 +96,8 @@ class Space:
         units = self._units_at(point)
         real = self.polytope.project(point, units)
         rounded = None if real is None else self.polytope.rounded(real, units)
-        if (
-            real is None or rounded is None
-        ):  # the solvers have failed, for the start shows that there is such a point
+        # Then the solvers have failed, for the start shows that there is such a point.
+        if real is None or rounded is None:
             real = rounded = self.start
         return rounded, float(np.linalg.norm((real - point)[units > 0] / units[units > 0]))
 

@@ -1,8 +1,7 @@
-"""A local model of the loss and of each constraint, around where the search has ended.
+"""A local model of the loss and of each constraint.
 
-The search's calls share their seeds, so they tell much about the differences between points, and little about the
-means. They give the model its shape, a quadratic fitted by Bayesian ridge regression. Later calls on independent seeds
-give it its level, and correct the shape where they lie. That is stochastic kriging (Ankenman, Nelson and Staum,
+Probes that share their seeds give it a quadratic for each output, on the scale of its link. Later calls on independent
+seeds fix its level, and correct its shape where they lie. That is stochastic kriging (Ankenman, Nelson and Staum,
 "Stochastic kriging for simulation metamodeling", 2010), with the quadratic as its prior.
 """
 
@@ -11,122 +10,154 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.spatial
 
+from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.journal import Call
+from spsa_torch.tuning.links import Link, choose_link
+from spsa_torch.tuning.regression import LEVEL, LINEAR, PRODUCTS, RADIAL, SQUARES, Regression
 
-_MOST_CALLS = 3000  # of the search, that the shape is fitted to
-_MOST_PRODUCTS = 6  # entries, beyond which the quadratic has no cross terms
-_CURVATURE = 0.3  # the prior size of a second-order coefficient, as a share of a first-order one's
-_LENGTH = 3.0  # units in each coordinate, over which the quadratic's error is correlated
+_MOST_PRODUCTS = 10  # entries, beyond which the quadratic has no cross terms
+_WINDOW = 1.6  # times a probe's usual distance, at which a call counts half
+_LENGTH = 3.0  # probes' widths in each coordinate, over which the quadratic's error is correlated
+_BIAS = 0.3  # of the level that the probes give, over the change from probe to probe
+_MISFIT = 0.03, 0.4  # the least and the most of that error, over the change from probe to probe
+
+
+class Probes:
+    """Calls that worked, as arrays."""
+
+    def __init__(self, experiment: Experiment, calls: Sequence[Call]) -> None:
+        self.experiment = experiment
+        self.coordinates, self.seeds = np.empty((0, experiment.space.size)), np.empty(0)
+        self.rows = experiment.rows([])
+        self.add(calls)
+
+    def add(self, calls: Sequence[Call]) -> None:
+        experiment = self.experiment
+        if calls := [call for call in calls if call.outputs]:
+            points = np.array([call.point for call in calls])
+            self.coordinates = np.vstack([self.coordinates, experiment.space.coordinates(points)])
+            self.rows = np.vstack([self.rows, experiment.rows(calls)])
+            self.seeds = np.append(self.seeds, [call.seed for call in calls])
+
+    def link(self, column: int) -> Link:
+        if not column:
+            return Link()
+        side = self.experiment.goal.sides[column - 1]
+        return choose_link(side, self.rows[:, column], side.name in self.experiment.varying)
 
 
 class Surface:
-    """Its coordinates z are the search's, measured from `anchor` in `units`, by default the spread of the `calls`.
+    """It is fitted to the `probes` in and near `cloud`, whose coordinates z and u it uses.
 
-    Its columns are those of `Experiment.rows`. Inside, each is divided by its entry of `scales`.
+    It models the live `columns` of `Experiment.rows`, each as its link's predictor over its entry of `scales`.
     """
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        calls: Sequence[Call],
-        anchor: np.ndarray,
-        units: np.ndarray | None = None,
-    ) -> None:
-        self.space = space = experiment.space
-        self.anchor = space.coordinates(anchor)
-        late = [call for call in calls if call.outputs][-_MOST_CALLS:]
-        offsets = space.coordinates(np.array([anchor, *(call.point for call in late)])) - self.anchor
-        spread = np.sqrt(np.square(offsets).mean(0)) if units is None else units
-        one_step = space.whole * np.where(space.log, np.log1p(1 / np.maximum(anchor, 1)), 1.0)
-        self.units = np.maximum(
-            np.where(spread > 0, spread, 0.01 * space.units + (space.units == 0)), one_step
+    def __init__(self, probes: Probes, cloud: Cloud) -> None:
+        self.cloud, size = cloud, cloud.size
+        self._pairs = np.triu_indices(size if size <= _MOST_PRODUCTS else 0, 1)
+        counts = [1, size, 1, size, len(self._pairs[0])]
+        self._kinds = np.repeat([LEVEL, LINEAR, RADIAL, SQUARES, PRODUCTS], counts)
+
+        z = (probes.coordinates - cloud.origin) / cloud.units
+        distances = np.square(cloud.u(z)).mean(1)
+        window = max(_WINDOW**2 * (1 + 1 / size), np.sort(distances)[: 2 * size + 4][-1])
+        weights = 1 / (1 + (distances / window) ** 4)
+        near = weights > 0.01
+        regression = Regression(self._features(z[near]), self._kinds, weights[near], probes.seeds[near])
+        self.columns = np.flatnonzero(probes.experiment.live_columns)
+        self.links = [probes.link(column) for column in self.columns.tolist()]
+        values = probes.rows[near][:, self.columns].T
+        fits = [regression.fit(*each) for each in zip(values, self.links, strict=True)]
+        self.scales, self._coefficients, self._covariances, self.noises, self.flat = map(
+            np.array, zip(*fits, strict=True)
         )
-        self._fit_shape(
-            offsets[1:] / self.units, experiment.rows(late), np.array([call.seed for call in late])
+        self.levels = self._coefficients[:, 0]
+        """The quadratic at the centre."""
+        self._misfits = np.where(self.flat, 1.0, np.clip(3 * self.noises, *_MISFIT))
+
+    def quadratic(self, z: np.ndarray) -> np.ndarray:
+        """(points, columns)."""
+        return self._features(z) @ self._coefficients.T
+
+    def change_variances(self, z: np.ndarray) -> np.ndarray:
+        """(points, columns): of the quadratic's change from the centre."""
+        features = self._features(z)[:, 1:]
+        return ((features @ self._covariances[:, 1:, 1:]) * features).sum(-1).T
+
+    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients (columns, entries) in u at the centre, and the rms of each one's standard errors."""
+        linear = self._kinds == LINEAR
+        variances = self._covariances.diagonal(0, 1, 2)[:, linear]
+        return self._coefficients[:, linear], np.sqrt(variances.mean(1))
+
+    def hessians(self) -> np.ndarray:
+        """(columns, entries, entries), in u."""
+        radial, squares, products = (
+            self._coefficients[:, self._kinds == k] for k in (RADIAL, SQUARES, PRODUCTS)
         )
-        self._sites = np.empty((0, space.size))
-
-    def z(self, points: np.ndarray) -> np.ndarray:
-        return (self.space.coordinates(points) - self.anchor) / self.units
-
-    def points(self, z: np.ndarray) -> np.ndarray:
-        return self.space.points(self.anchor + z * self.units)
-
-    def shape(self, z: np.ndarray) -> np.ndarray:
-        """(points, columns): the quadratic, which is zero at the anchor."""
-        return _features(z) @ self._coefficients
+        halves = radial[:, :, None] * np.eye(self.cloud.size) / self.cloud.size
+        halves += self.cloud.root @ (squares[:, :, None] * self.cloud.root) / 2**0.5
+        halves[:, *self._pairs] += products
+        return halves + halves.swapaxes(1, 2)
 
     def condition(self, points: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
-        """Take the means (points, columns) of independent calls, and those means' variances."""
-        self._sites = z = self.z(points)
-        self._site_features = _features(z) @ self._axes
-        residuals, noise = means / self.scales - self.shape(z), variances / self.scales**2
-        self._level = residuals[-1]
-        self._level_variance = 100 * (1 + noise.max(0) + residuals.var(0))  # so wide that it says nothing
+        """Take the means (points, columns) of independent calls, and the variances that they would have at the bounds.
+
+        A mean is linearised about the model's own estimate of it, again and again: Laplace's approximation.
+        """
+        self._sites = z = self.cloud.z(points)
+        self._site_features = self._features(z)
+        prior, diagonal = self.quadratic(z).T, np.arange(len(z))
+        # The probes' width biases their level, and by as much as the latest calls find.
+        surprises = (self._predictors(means * 0.99) - prior)[:, -1]
+        self._level_variances = _BIAS**2 + np.where([link.two_valued for link in self.links], 0, surprises**2)
         covariance = self._covariance(z, self._site_features)
-        diagonal = np.arange(len(z))
-        covariance[:, diagonal, diagonal] += noise.T + 1e-12 * covariance[:, diagonal, diagonal]
-        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        self._whitened = np.einsum("cst,tc->cs", self._whitening, residuals - self._level)
+        scales = self.scales[:, None]
+        estimates = self._predictors(means * (1 - 0.01 * (variances > 0)))
+        for _ in range(8):
+            fitted, slopes = np.stack(
+                [link.mean_and_slope(t) for link, t in zip(self.links, estimates * scales, strict=True)], 1
+            )
+            observed = estimates + (means.T - fitted) / slopes / scales
+            noisy = covariance.copy()
+            noisy[:, diagonal, diagonal] *= 1 + 1e-12
+            noisy[:, diagonal, diagonal] += variances.T / slopes / scales**2
+            self._inverse_root = np.linalg.inv(np.linalg.cholesky(noisy))
+            self._innovations = np.einsum("cst,ct->cs", self._inverse_root, observed - prior)
+            longest = 2 / np.array([[link.rate or 1e-300] for link in self.links]) / scales
+            estimates = estimates + np.clip(self.predict(z)[0].T - estimates, -longest, longest)
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means (points, columns), and their standard errors."""
-        features = _features(z)
-        along_axes = features @ self._axes
-        links = self._covariance(z, along_axes) @ self._whitening.transpose(0, 2, 1)
-        means = features @ self._coefficients + self._level + np.einsum("cps,cs->pc", links, self._whitened)
-        prior = along_axes**2 @ self._doubts.T + self._misfits**2 + self._level_variance
-        return means, np.sqrt(np.maximum(prior - np.square(links).sum(-1).T, 1e-12 * prior))
+        """The means (points, columns), and their standard errors, after `condition`."""
+        features = self._features(z)
+        whitened = self._covariance(z, features) @ self._inverse_root.swapaxes(1, 2)
+        means = features @ self._coefficients.T + np.einsum("cps,cs->pc", whitened, self._innovations)
+        variances = ((features @ self._covariances) * features).sum(-1) - np.square(whitened).sum(-1)
+        return means, np.sqrt((variances.T + self._misfits**2 + self._level_variances).clip(0))
 
-    def _covariance(self, z: np.ndarray, along_axes: np.ndarray) -> np.ndarray:
-        """(columns, points, sites): from the coefficients' errors, the quadratic's misfit, and the unknown level."""
-        r = scipy.spatial.distance.cdist(z, self._sites) * (5 / z.shape[1]) ** 0.5 / _LENGTH
-        matern = (1 + r + r**2 / 3) * np.exp(-r)
-        coefficients = along_axes @ (self._doubts[:, :, None] * self._site_features.T)
-        return coefficients + self._misfits[:, None, None] ** 2 * matern + self._level_variance[:, None, None]
+    def _predictors(self, means: np.ndarray) -> np.ndarray:
+        """(columns, points)."""
+        columns = [link.predictor(column) for link, column in zip(self.links, means.T, strict=True)]
+        return np.array(columns) / self.scales[:, None]
 
-    def _fit_shape(self, z: np.ndarray, rows: np.ndarray, seeds: np.ndarray) -> None:
-        weights = 1 / (1 + (np.square(z).mean(1) / 4) ** 3)  # the cubic terms that are left out grow so
-        _, step = np.unique(seeds, return_inverse=True)
-        levels = np.abs(rows[-1]) if len(rows) else np.zeros(rows.shape[1])
-        features, rows = (_within_steps(each, step, weights) for each in (_features(z), rows))
-        freedom = max(1.0, weights.sum() * (1 - len(np.unique(step)) / max(1, len(z))))
-        strengths, self._axes = np.linalg.eigh(features.T @ features)
-        strengths = strengths.clip(0)
-        squares, along = np.square(rows).sum(0), self._axes.T @ features.T @ rows
-
-        # Each column takes the ridge that makes its data most likely.
-        ridges = np.geomspace(1e-8, z.shape[1], 30)[:, None]
-        unexplained = np.maximum(squares - (1 / (strengths + ridges)) @ along**2, 1e-12 * squares + 1e-300)
-        best = (freedom * np.log(unexplained) + np.log1p(strengths / ridges).sum(1, keepdims=True)).argmin(0)
-        precisions = strengths + ridges[best]
-        noise = unexplained[best, np.arange(len(best))] / freedom
-        coefficients = self._axes @ (along / precisions.T)
-
-        spreads = np.sqrt(
-            np.square(features @ coefficients).sum(0) / freedom + noise * len(strengths) / freedom
+    def _covariance(self, z: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """(columns, points, sites): from the quadratic's coefficients, its misfit, and the bias of its level."""
+        r = (
+            scipy.spatial.distance.cdist(self.cloud.u(z), self.cloud.u(self._sites))
+            * (5 / self.cloud.size) ** 0.5
+            / _LENGTH
         )
-        flat = squares == 0
-        # An output that has not responded at all is taken to reach its bound within several units.
-        self.scales = np.where(flat, np.where(levels > 0, levels / 2, 1.0), spreads)
-        self._coefficients = coefficients / self.scales
-        self._doubts = (noise / self.scales**2)[:, None] / precisions
-        self._misfits = np.where(flat, 1.0, np.clip(3 * np.sqrt(noise) / self.scales, 0.03, 1))
+        matern = (1 + r + r**2 / 3) * np.exp(-r)
+        coefficients = features @ (self._covariances @ self._site_features.T)
+        return (
+            coefficients + self._misfits[:, None, None] ** 2 * matern + self._level_variances[:, None, None]
+        )
 
-
-def _features(z: np.ndarray) -> np.ndarray:
-    size = z.shape[1]
-    if size > _MOST_PRODUCTS:
-        return np.hstack([z, _CURVATURE * z**2])
-    products = (z[:, :, None] * z[:, None]).reshape(len(z), size**2)
-    return np.hstack([z, _CURVATURE * products[:, np.tri(size, dtype=bool).ravel()]])
-
-
-def _within_steps(values: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted differences from each step's mean, in which its seed's share cancels."""
-    firsts = np.unique(step, return_index=True)[1]
-    values = values - values[firsts][step]  # so that a constant gives zeros, without rounding errors
-    sums = np.zeros((len(firsts), values.shape[1]))
-    np.add.at(sums, step, weights[:, None] * values)
-    return np.sqrt(weights)[:, None] * (values - sums[step] / np.bincount(step, weights)[step, None])
+    def _features(self, z: np.ndarray) -> np.ndarray:
+        """The squares are those of the parameters' own axes, along which many simulators are separable."""
+        u, (first, second) = self.cloud.u(z), self._pairs
+        radial = np.square(u).mean(1, keepdims=True)
+        return np.hstack(
+            [np.ones_like(radial), u, radial, z[:, self.cloud.free] ** 2 / 2**0.5, u[:, first] * u[:, second]]
+        )

@@ -93,13 +93,47 @@ def test_a_second_ctrl_c_ends_the_call_under_way():
     assert (result.status, result.calls) == ("interrupted", 30)
 
 
-def test_a_run_out_of_time_returns_the_best_so_far(monkeypatch):
+def test_a_run_out_of_time_returns_the_best_so_far_and_scores_it(monkeypatch):
     function = Counted()
     monkeypatch.setattr(time, "monotonic", lambda: function.count)
     with pytest.warns(RuntimeWarning, match="ended early"):
         result = tune(function, BOWL, 10**6, seconds=99.5, start={"x": -4, "n": 20})
-    assert (result.status, result.calls) == ("out of time", 100)
+    assert result.status == "out of time"
+    assert 90 <= result.calls <= 100
     assert result.best == pytest.approx({"x": 1, "n": 7}, abs=2)
+    low, high = result.cost_interval
+    assert low < 1.25 + (result.best["x"] - 1) ** 2 + (result.best["n"] - 7) ** 2 < high
+
+
+def test_the_time_stands_for_the_budget_under_constraints_too(monkeypatch):
+    function = Counted()
+    monkeypatch.setattr(time, "monotonic", lambda: function.count)
+    result = tune(function, BOWL, 10**6, seconds=500, constraints={"load": Box(-9, 1)})
+    assert result.feasible
+    assert result.best == {"x": pytest.approx(0.53, abs=0.045), "n": 7}  # the bound is at x = 4/7
+
+
+def test_a_scoring_that_the_time_cuts_short_is_used_and_finished_on_resuming(tmp_path, monkeypatch):
+    function = Counted()
+    monkeypatch.setattr(time, "monotonic", lambda: function.count + 1e6 * (function.count >= 192))
+    result = tune(function, BOWL, 200, seconds=1000, out=tmp_path)
+    assert (result.status, result.calls) == ("out of time", 192)
+    assert result.cost_interval[0] < result.cost < result.cost_interval[1]
+    assert tune(function, BOWL, 200, out=tmp_path, resume=True) == tune(Counted(), BOWL, 200)
+    assert function.count == 200
+
+
+@pytest.mark.parametrize("at", [None, 60])
+def test_a_run_that_was_planned_for_its_time_goes_on_to_its_budget(tmp_path, monkeypatch, at):
+    function = Counted(at, interrupt)
+    monkeypatch.setattr(time, "monotonic", lambda: function.count)
+    first = tune(function, BOWL, 300, seconds=100, out=tmp_path)
+    assert first.status == ("out of time" if at is None else "interrupted")
+    second = tune(function, BOWL, 300, out=tmp_path, resume=True)
+    assert (second.status, second.calls, second.notes, function.count) == ("finished", 300, [], 300)
+    assert calls(second)[: first.calls] == calls(first)
+    assert at or second.history[first.calls]["parameters"] == first.best
+    assert tune(function, BOWL, 300, out=tmp_path, resume=True) == second
 
 
 def test_a_callback_sees_each_call_once_and_can_stop_the_run(tmp_path):

@@ -1,0 +1,137 @@
+"""Under constraints: from where the search has ended to the optimum, by steps on a `Surface` in a trust region.
+
+The search's multipliers bring it near the constraints, but a call that returns 0 or 1 says too little for them to
+settle, and its probes may span a probability's whole rise. Here each round probes a `Cloud`, fits the surface to all
+the calls near it, and moves the centre to the cheapest feasible point within reach. The cloud narrows in the directions
+in which an output changes by more than a quadratic can follow, and widens in the others.
+"""
+
+import math
+
+import numpy as np
+
+from spsa_torch.tuning.cloud import Cloud
+from spsa_torch.tuning.experiment import Experiment
+from spsa_torch.tuning.minimising import relaxed_optimum
+from spsa_torch.tuning.search import ParameterSearch
+from spsa_torch.tuning.surface import Probes, Surface
+
+_ROUNDS = 30
+_FEWEST_CALLS = 12  # in a round
+_RADII = 0.55, 1.3  # of the two opposite pairs that share a seed; their difference shows the curvature
+_TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
+_LOG_CHANGE = 1.3  # the most that the log-odds, or the logarithm, should vary over the cloud
+_PRECISE = 0.05  # the relative error of a gradient below which narrower probes do as well
+_STRETCHES = 0.6, 1.4  # the least and the greatest factor by which a round changes a width
+
+
+class Refinement:
+    def __init__(self, experiment: Experiment, search: ParameterSearch) -> None:
+        self.experiment, self.space = experiment, experiment.space
+        self._probes = Probes(experiment, experiment.calls)
+        centre, calls = search.safe_end()
+        points = np.array([call.point for call in calls])
+        self._cloud = Cloud.about(self.space, centre, self.space.coordinates(points))
+        self._random = np.random.default_rng(experiment.search_seed)
+        experiment.best = centre
+
+    def run(self, share: float, most: float) -> Surface:
+        """Spend `share` of the spare calls, or up to `most` while there is far to go. Sets ``experiment.best``."""
+        experiment, first = self.experiment, self._cloud
+        multiple = math.lcm(4, experiment.leg.batch)
+        multiple = multiple if 6 * multiple <= share * experiment.spare else 4
+        size = math.ceil(max(share * experiment.spare / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
+        spent, path, travelling = 0, [first.origin], False
+        while spent + size <= (most if travelling else share) * (spent + experiment.spare):
+            spent += size
+            if self._probe(size) < size / 2:
+                self._cloud = self._cloud.moved(self.working_point(), _STRETCHES[0] * np.eye(first.size))
+            else:
+                travelling = self._advance(path[-4:][0])
+            path.append(self._cloud.origin)
+            experiment.best = self.space.feasible(self._cloud.centre.copy())[0]
+        late = path[-1:] if travelling or not experiment.noisy else path[-max(1, len(path) // 4) :]
+        surface = Surface(self._probes, self._cloud.moved(self.space.points(np.mean(late, 0))))
+        if _is_lost(surface):
+            surface = Surface(self._probes, first)
+        experiment.best = self.space.feasible(surface.cloud.centre.copy())[0]
+        return surface
+
+    def working_point(self) -> np.ndarray:
+        """Amid the latest calls that worked."""
+        return self.space.middle(list(self.space.points(self._probes.coordinates[-_FEWEST_CALLS:])))
+
+    def _probe(self, count: int) -> int:
+        """Call opposite pairs of points, in orthogonal directions. Returns how many of the calls worked."""
+        experiment, cloud = self.experiment, self._cloud
+        frames = self._random.standard_normal((math.ceil(count / 2 / cloud.size), cloud.size, cloud.size))
+        u = np.linalg.qr(frames).Q.swapaxes(1, 2).reshape(-1, cloud.size)[: count // 2]
+        u *= cloud.size**0.5 * np.resize(_RADII, len(u))[:, None]
+        z = np.zeros((count, self.space.size))
+        z[:, cloud.free] = np.stack([u, -u], 1).reshape(count, -1) @ cloud.root
+        points = [self.space.feasible(each)[0] for each in cloud.points(z.clip(*cloud.limits(_TO_BOUND)))]
+        experiment.near_best = calls = experiment.measure("search", np.array(points), np.arange(count) // 4)
+        self._probes.add(calls)
+        return sum(call.outputs is not None for call in calls)
+
+    def _advance(self, earlier: np.ndarray) -> bool:
+        """Move and reshape the cloud. Returns whether it is still infeasible, or has come far from `earlier`."""
+        cloud, surface = self._cloud, Surface(self._probes, self._cloud)
+        centre = _step(surface)
+        z = cloud.z(centre)
+        self._cloud = cloud.moved(centre, _stretch(surface, float(np.linalg.norm(cloud.u(z)))))
+        infeasible = (surface.quadratic(z[None])[0] > surface.slopes()[1])[1:].any()
+        distance = np.linalg.norm(cloud.u((self._cloud.origin - earlier) / cloud.units))
+        return bool(infeasible or distance > cloud.reach)
+
+
+def _is_lost(surface: Surface) -> bool:
+    """Whether a constraint is broken on a plateau."""
+    return bool((surface.flat & (surface.levels > 0))[1:].any())
+
+
+def _step(surface: Surface) -> np.ndarray:
+    """The next centre. Each output is charged for the variance of its change, so that noise moves it little."""
+    cloud, lost = surface.cloud, _is_lost(surface)
+    charges = ~surface.flat * cloud.size**0.5 / (2 * surface.slopes()[1])
+
+    def outlook(z: np.ndarray) -> np.ndarray:
+        values = surface.quadratic(z)
+        if (
+            lost
+        ):  # a constraint matters where it bars a saving, so it is likeliest to hold where the cost is high
+            return values * np.append(-1, np.zeros(len(charges) - 1))
+        return values + charges * surface.change_variances(z)
+
+    return relaxed_optimum(cloud, outlook, _TO_BOUND)
+
+
+def _stretch(surface: Surface, step_length: float) -> np.ndarray:
+    """The matrix that reshapes the cloud.
+
+    Each limit on the width adds a quadratic form to the strain, which is 1 in a direction that is just as wide as it
+    should be.
+    """
+    cloud, space = surface.cloud, surface.cloud.space
+    unbounded = np.maximum(space.units, np.abs(cloud.origin)) / 2
+    widest = np.where(np.isfinite(space.high - space.low), space.units / 4, unbounded)[cloud.free]
+    strain = cloud.root @ (np.square(cloud.units[cloud.free] / widest)[:, None] * cloud.root)
+
+    gradients, errors = surface.slopes()
+    lengths, errors = np.linalg.norm(gradients, axis=1), errors * cloud.size**0.5
+    active = surface.levels + 2 * (lengths + errors) > 0
+    active[0] = True
+    for k in np.flatnonzero(active & ~surface.flat):
+        curvatures, axes = np.linalg.eigh(surface.hessians()[k])
+        bending = (axes * np.abs(curvatures)) @ axes.T * cloud.size / 2
+        # The bias of a constraint's gradient is about bending² / length, and is kept near its standard error.
+        allowed = (errors[k] * (lengths[k] + errors[k])) ** 0.5 if k else lengths[k] + surface.noises[k]
+        rate = surface.links[k].rate * surface.scales[k]
+        strain += bending * max(rate, 1 / allowed)
+        strain += np.outer(gradients[k], gradients[k]) * (rate / _LOG_CHANGE) ** 2
+
+    doubt = np.where(surface.flat, np.inf, errors / (lengths + 1e-300))[active].max()
+    wanted = max(doubt / _PRECISE, 2.5 * step_length / cloud.reach)
+    strains, axes = np.linalg.eigh(strain)
+    # Half of the way, in the logarithm, since one round's estimates are noisy.
+    return axes * np.sqrt(np.minimum(strains.clip(1e-9) ** -0.5, wanted)).clip(*_STRETCHES)
