@@ -1,17 +1,13 @@
 """What a run leaves in its folder besides the journal: TensorBoard's events, the history, the report and the result."""
 
-import contextlib
 import math
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from spsa_torch.reporting import pages
+from spsa_torch.reporting.events import EventFile
 from spsa_torch.reporting.figures import Cell, Lines, Section, Series, Table
 from spsa_torch.runtime import folder
 from spsa_torch.tuning.goal import Goal
@@ -29,11 +25,7 @@ class Events:
     """The means of each batch, against the count of calls. A resumed run writes them anew."""
 
     def __init__(self, home: Path, space: Space) -> None:
-        for stale in home.glob("events.out.tfevents.*"):
-            with contextlib.suppress(OSError):
-                stale.unlink()
-        self._writer = EventFileWriter(str(home.resolve()), max_queue_size=1000, flush_secs=2)
-        self._space = space
+        self._file, self._space = EventFile(home), space
 
     def log(self, calls: Sequence[Call]) -> None:
         means = np.mean([call.point[:_MOST_SCALARS] for call in calls], 0)
@@ -42,13 +34,7 @@ class Events:
         }
         scalars |= {f"outputs/{name}": _mean_output(calls, name) for name in _output_names(calls)}
         scalars["calls/failed"] = sum(call.outputs is None for call in calls) / len(calls)
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        self._writer.add_event(
-            Event(wall_time=time.time(), step=calls[-1].number + 1, summary=Summary(value=values))
-        )
-
-    def close(self) -> None:
-        self._writer.close()
+        self._file.add_scalars(scalars, calls[-1].number + 1)
 
 
 def write_outputs(

@@ -79,7 +79,6 @@ class TuneRun:
             folder.write(home / folder.CONFIG, config)
         with contextlib.ExitStack() as stack:
             stack.callback(self._journal.close)
-            stack.callback(self._close_events)
             caller = stack.enter_context(contextlib.closing(self._caller()))
             if not self._bar.disable:
                 stack.enter_context(self._bar)
@@ -94,8 +93,7 @@ class TuneRun:
         return result
 
     def _conduct(self, leg: Leg, caller: Caller) -> tuple[str, Scoring | None]:
-        settings = self.settings
-        self._close_events()
+        settings, self._events = self.settings, None
         self._unlogged = [call for call in self._calls() if call.number < leg.first]
         self._failures = sum(call.outputs is None for call in self._unlogged)
         self._experiment = Experiment(
@@ -198,11 +196,6 @@ class TuneRun:
         for first in range(0, whole, size):
             self._events.log(self._unlogged[first : first + size])
         del self._unlogged[:whole]
-
-    def _close_events(self) -> None:
-        if self._events is not None:
-            self._events.close()
-            self._events = None
 
     def _conclude(self, status: str, scoring: Scoring | None, calls: list[Call]) -> dict[str, Any]:
         """The result's figures. It makes the notes that go with them."""

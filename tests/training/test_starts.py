@@ -186,7 +186,8 @@ def test_tensorboard_s_writer_reports_a_failed_write_once_and_goes_on(tmp_path):
     errors = []
     board = Board(tmp_path / "missing", [], errors.append)
     board.log_metrics({"policy/cost": 1.0}, 1)
-    assert [error.filename for error in errors] == [str(board.path)]
+    (error,) = errors
+    assert error.filename.startswith(str(tmp_path / "missing" / "events.out.tfevents."))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

@@ -3,6 +3,9 @@ import json
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_accumulator import (
+    EventAccumulator as ServersAccumulator,
+)
 
 from spsa_torch import Box, tune
 
@@ -35,3 +38,17 @@ def test_the_folder_holds_every_call_and_names_stay_text(tmp_path):
     assert first.value == pytest.approx(
         sum(float(row["'" + name]) for row in rows[: first.step]) / first.step, abs=1e-6
     )
+
+
+def test_a_tensorboard_that_is_running_has_each_point_once_after_a_resume(tmp_path):
+    def run(p, seed):
+        return (p["x"] - 1) ** 2 + seed % 3
+
+    tune(run, {"x": Box(-3, 3)}, 60, out=tmp_path)
+    board = ServersAccumulator(str(tmp_path)).Reload()
+    before = [event.step for event in board.Tensors("parameters/x")]
+    tune(run, {"x": Box(-3, 3)}, 160, out=tmp_path, resume=True)
+    steps = [event.step for event in board.Reload().Tensors("parameters/x")]
+    assert steps == sorted(set(steps))
+    assert (steps[0], steps[-1] > 100) == (before[0], True)
+    assert [event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("parameters/x")] == steps
