@@ -8,6 +8,10 @@ import shlex
 import shutil
 import sys
 import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+from spsa_torch.runtime.folder import REPORT
 
 _SPELLINGS = {"−": "-", "·": "*", "×": "x", "±": "+-", "≤": "<=", "≥": ">=", "⁻": "-", "“": '"', "”": '"'}
 
@@ -20,8 +24,21 @@ def tolerate_any_encoding() -> None:
             stream.reconfigure(errors="spell")
 
 
+def print_summary(rows: Sequence[Sequence[str]], home: Path, go_on: str | None) -> None:
+    """A run's closing lines: `rows` of a name and a text, where to look, and the command that resumes it."""
+    rows = [*rows, ["report", str(home / REPORT)], ["curves", shell_line("tensorboard", "--logdir", home)]]
+    if go_on is not None:
+        rows.append(["go on", go_on])
+    print("\n".join(f"{name:8} {text}" for name, text in rows), flush=True)
+
+
+def resume_line(command: str, home: Path, allow_import: bool) -> str:
+    flags = ["--allow-import"] if allow_import else []
+    return shell_line(python(), "-m", f"spsa_torch.{command}", "--resume", home, *flags)
+
+
 def shell_line(*words: object) -> str:
-    """For a POSIX shell or, on Windows, for both cmd and PowerShell."""
+    """For a POSIX shell or, on Windows, for cmd. PowerShell takes it too, unless its first word needs quotes."""
     if sys.platform != "win32":
         return shlex.join(map(str, words))
     return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in map(str, words))

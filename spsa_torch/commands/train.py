@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from spsa_torch import config
 from spsa_torch._errors import InputError
-from spsa_torch.commands.console import python, shell_line
+from spsa_torch.commands.console import print_summary, resume_line
 from spsa_torch.commands.parsing import ConfigParser, load_config, run_command
 from spsa_torch.config import registry
 from spsa_torch.config.schema import Config
@@ -105,11 +105,9 @@ def _train(
         status, rows = _replications(parsed, settings, home, stop, cluster)
     else:
         status, rows = _single_run(parsed, settings, home, stop, cluster)
-    rows += [["report", str(home / folder.REPORT)], ["curves", shell_line("tensorboard", "--logdir", home)]]
-    if status == "interrupted":
-        flags = ["--allow-import"] if parsed.allow_import else []
-        rows.append(["go on", shell_line(python(), "-m", "spsa_torch.train", "--resume", home, *flags)])
-    print("\n".join(f"{name:8} {text}" for name, text in rows), flush=True)
+    print_summary(
+        rows, home, resume_line("train", home, parsed.allow_import) if status == "interrupted" else None
+    )
     if status == "interrupted" and stop.failure:
         print(f"error: {stop.failure}", file=sys.stderr)
     elif status == "interrupted" and stop.signal:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spsa_torch._errors import InputError
-from spsa_torch.commands.console import python, shell_line
+from spsa_torch.commands.console import print_summary, resume_line
 from spsa_torch.commands.parsing import Parser
 from spsa_torch.config import yaml_data
 from spsa_torch.runtime import folder
@@ -38,7 +38,7 @@ def command(arguments: Sequence[str]) -> int:
     with deferred_signals() as signals:
         run = TuneRun(settings, signals, warn=lambda note: None)  # the summary has the notes
         with reopened or folder.claim(parsed.out, settings.text(run.batch), parsed.config.stem) as home:
-            go_on = shell_line(python(), "-m", "spsa_torch.tuner", "--resume", home, "--allow-import")
+            go_on = resume_line("tuner", home, allow_import=True)
             try:
                 result = run.run(home)
             except FailedCallsError as error:
@@ -47,10 +47,7 @@ def command(arguments: Sequence[str]) -> int:
                 )
                 return 1
     rows = summary_rows(settings.goal, result) + [["note", note] for note in result.notes]
-    rows += [["report", str(home / folder.REPORT)], ["curves", shell_line("tensorboard", "--logdir", home)]]
-    if result.status != "finished":
-        rows.append(["go on", go_on])
-    print("\n".join(f"{name:8} {text}" for name, text in rows), flush=True)
+    print_summary(rows, home, None if result.status == "finished" else go_on)
     if result.status == "interrupted":
         return 128 + (signals.signal or 2)
     return int(not result.feasible)
