@@ -8,11 +8,9 @@ import numpy as np
 
 from spsa_torch._errors import InputError, unknown
 from spsa_torch.reporting.figures import Cell, Estimate, Table
-from spsa_torch.reporting.intervals import mean_interval
+from spsa_torch.reporting.intervals import Interval, lengthened_interval, skewness
 from spsa_torch.reporting.pages import show
 from spsa_torch.scoring.base import Score
-
-Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class PathCosts:
                 f"A few of the {len(self.values):,} paths cost far more, or less, than the rest. With so heavy a tail "
                 f"the interval may be too narrow: raise the budget."
             )
-        return Score(*skewed_interval(self.values), notes=notes)
+        return Score(*lengthened_interval(self.values), notes=notes)
 
 
 class Comparison(Mapping[str, Score]):
@@ -72,7 +70,7 @@ class Comparison(Mapping[str, Score]):
                 raise InputError(unknown("rule", name, self._samples))
         with np.errstate(invalid="ignore"):
             differences = self._samples[first].values - self._samples[second].values
-        return skewed_interval(differences if np.isfinite(differences).all() else differences[:1])
+        return lengthened_interval(differences if np.isfinite(differences).all() else differences[:1])
 
     def table(self) -> Table:
         """Each rule's cost, and how much more that is than the first rule's."""
@@ -103,32 +101,6 @@ class Comparison(Mapping[str, Score]):
         return "\n".join(lines + self.remarks())
 
 
-def skewed_interval(values: np.ndarray) -> tuple[float, Interval]:
-    """The mean and Student's 95% interval, lengthened on the side of the longer tail.
-
-    Costs are mostly skewed, and Student's interval then falls short on that side. The correction is the first
-    term of the Edgeworth expansion, as in Johnson, "Modified t Tests and Confidence Intervals for Asymmetrical
-    Populations" (1978).
-    """
-    if len(values) == 1:
-        return float(values[0]), (float(values[0]), float(values[0]))
-    mean, (low, high) = mean_interval(values)
-    shift = _skewness(values) * (2 * 1.96**2 + 1) * float(values.std(ddof=1)) / (6 * len(values))
-    return mean, (low + min(shift, 0.0), high + max(shift, 0.0))
-
-
-def standard_errors(values: np.ndarray) -> float:
-    """How many of its standard errors the mean lies above 0."""
-    mean, error = float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
-    return mean / error if error else math.copysign(math.inf, mean) if mean else 0.0
-
-
-def _skewness(values: np.ndarray) -> float:
-    deviations = values - values.mean()
-    spread = deviations.std()
-    return float(((deviations / spread) ** 3).mean()) if spread > 1e-12 * np.abs(values).max() else 0.0
-
-
 def _too_skewed(values: np.ndarray) -> bool:
     """Cochran's rule: a mean is near enough to normal once the count exceeds 25 times the squared skewness."""
-    return len(values) > 1 and 25 * _skewness(values) ** 2 > len(values)
+    return len(values) > 1 and 25 * skewness(values) ** 2 > len(values)

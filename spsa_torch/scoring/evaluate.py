@@ -32,8 +32,9 @@ from spsa_torch.problems import environments
 from spsa_torch.problems.building import build, shipped_name
 from spsa_torch.problems.tabular import checker as tabular_checker
 from spsa_torch.problems.vector import checker as vector_checker
+from spsa_torch.reporting.intervals import standard_errors
 from spsa_torch.scoring.base import Score
-from spsa_torch.scoring.comparison import Comparison, PathCosts, standard_errors
+from spsa_torch.scoring.comparison import Comparison, PathCosts
 from spsa_torch.scoring.environments import episode_costs
 from spsa_torch.scoring.systems.rollouts import path_costs
 from spsa_torch.scoring.vector.rollouts import simulate

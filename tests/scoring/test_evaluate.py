@@ -7,7 +7,8 @@ import torch
 from spsa_torch import Box, Choices, Grid, InputError, NumpySimulator, System, compare, evaluate, exact
 from spsa_torch.policies.tabular import ProbabilityTable
 from spsa_torch.problems.building import shipped_problem
-from spsa_torch.scoring.comparison import PathCosts, skewed_interval
+from spsa_torch.reporting.intervals import lengthened_interval
+from spsa_torch.scoring.comparison import PathCosts
 from tests.closed_forms import Corridor, Regulator, Replacement, constant, feedback
 from tests.rare_events import Small, by_eigenvectors, random_policy
 from tests.tabular import Repair
@@ -128,7 +129,7 @@ def test_an_interval_that_may_miss_says_why(problem, words):
 
 def test_the_interval_of_a_skewed_mean_covers_at_nearly_its_rate():
     intervals = [
-        skewed_interval(values)[1] for values in np.random.default_rng(0).exponential(size=(1000, 32))
+        lengthened_interval(values)[1] for values in np.random.default_rng(0).exponential(size=(1000, 32))
     ]
     assert 0.935 < np.mean([low < 1 < high for low, high in intervals]) < 0.97
     assert PathCosts.single(3.0).score().interval == (3, 3)

@@ -14,7 +14,8 @@ import scipy.stats
 import torch
 
 from spsa_torch._errors import InputError
-from spsa_torch.scoring.comparison import PathCosts, standard_errors
+from spsa_torch.reporting.intervals import standard_errors
+from spsa_torch.scoring.comparison import PathCosts
 from spsa_torch.scoring.vector.simulation import EXPLODED, FEWEST_PATHS, LARGEST_TOTAL, Simulation
 
 _BLOCKS = 64

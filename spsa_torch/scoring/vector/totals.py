@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from spsa_torch.scoring.comparison import PathCosts, standard_errors
+from spsa_torch.reporting.intervals import standard_errors
+from spsa_torch.scoring.comparison import PathCosts
 from spsa_torch.scoring.vector.simulation import EXPLODED, FEWEST_PATHS, LARGEST_TOTAL, Simulation
 
 _WIDEST = 8192
