@@ -5,6 +5,7 @@ It adds what is missing, and never writes a file again.
 Beside the runs it records how that commit goes on from each, which is what later releases are held to.
 """
 
+import copy
 import json
 import math
 import shutil
@@ -15,8 +16,9 @@ from typing import NamedTuple
 
 import torch
 
-from spsa_torch import Integers, fit, load_policy, tune
+from spsa_torch import Choices, Environment, Integers, RareEventProblem, fit, load_policy, tune
 from spsa_torch.optim import SPSA, AutoSPSA, Box, KieferWolfowitz, OneMeasurementSPSA, PowerLaw
+from spsa_torch.training import behaviour
 from tests.stored import problems
 
 
@@ -26,6 +28,7 @@ class Stored(NamedTuple):
     algorithm: str | None = None
     budget: float = 4e4
     larger_budget: float = 2e5
+    start: list | None = None
 
     def make(self):
         return self.problem if isinstance(self.problem, str) else self.problem()
@@ -63,6 +66,7 @@ RUNS = {
     "own-episodic-two-timescale": Stored(problems.Corridor, None, "two-timescale", 5e3, 1e4),
     "own-horizon-fitted-model": Stored(problems.Sale, None, "fitted-model", 4e3, 2e4),
     "own-horizon": Stored(problems.Sale),
+    "own-start": Stored(problems.Walk, start=[0, 0, 0, 1, 1]),
 }
 VECTOR_RUN = Stored("stock/lost-sales", {"problem.lead_time": 2}, budget=4e4, larger_budget=6e4)
 VECTOR_STATES = torch.cartesian_prod(torch.arange(0.0, 12, 3), torch.arange(0.0, 9, 2)).double()
@@ -81,11 +85,29 @@ OPTIMIZERS = {
     "KieferWolfowitz": lambda x: KieferWolfowitz([x], 0.1, 0.1, cyclic=True, seed=1),
     "AutoSPSA": lambda x: AutoSPSA([x], seed=1),
 }
+# With many parameters AutoSPSA stores other things: the count of parameters, and its options.
+LARGE_AUTO_SPSAS = {"scaled": (40, {}), "plain": (300, {}), "low memory": (40, {"low_memory": True})}
+OWN_PROBLEMS = {
+    "tabular": problems.Walk,
+    "system": problems.Thermostat,
+    "episodic": problems.Corridor,
+    "rare event": lambda: RareEventProblem([[[0.9, 0.1]], [[0.5, 0.5]]], [[0], [1]], [0, 1], 0.6, horizon=9),
+    "environment": lambda: Environment("gym:CartPole-v1"),
+    "vector, box": lambda: problems.Tank(Box(0, 1)),
+    "vector, choices": lambda: problems.Tank(Choices(2)),
+}
 
 
 def step(optimizer):
     (probes,) = optimizer.ask()
     optimizer.tell((probes - torch.tensor([1.0, -1.0, 0.5])).abs().pow(1.5).sum(1))
+
+
+def descend(optimizer, x, steps):
+    """Returns the loss afterwards."""
+    for _ in range(steps):
+        optimizer.step(lambda: (x - 1).square().mean())
+    return float((x - 1).square().mean())
 
 
 def continue_run(name, folder):
@@ -110,7 +132,15 @@ def tune_workshop(folder, budget, function=problems.workshop, **settings):
 
 
 def write_run(run, folder):
-    fit(run.make(), run.algorithm, budget=run.budget, options=run.options, out=folder, progress=False)
+    fit(
+        run.make(),
+        run.algorithm,
+        budget=run.budget,
+        options=run.options,
+        start=run.start,
+        out=folder,
+        progress=False,
+    )
     drop_pictures(folder)
 
 
@@ -130,15 +160,26 @@ def write_optimizers(path):
     torch.save(stored, path)
 
 
+def write_large_auto_spsas(path):
+    stored = {}
+    for name, (size, options) in LARGE_AUTO_SPSAS.items():
+        x = torch.zeros(size, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=1, **options)
+        descend(optimizer, x, 20)
+        stored[name] = copy.deepcopy({"x": x, "state": optimizer.state_dict(), "gains": optimizer.gains})
+        stored[name]["later loss"] = descend(optimizer, x, 40)
+    torch.save(stored, path)
+
+
 def main(home, names):
     (home / "continued").mkdir(parents=True, exist_ok=True)
     for name in RUNS.keys() & names:
         if not (home / name).exists():
             write_run(RUNS[name], home / name)
         if not (record := home / "continued" / f"{name}.json").exists():
-            with tempfile.TemporaryDirectory() as copy:
-                shutil.copytree(home / name, copy, dirs_exist_ok=True)
-                record.write_text(json.dumps(continue_run(name, copy)) + "\n")
+            with tempfile.TemporaryDirectory() as scratch:
+                shutil.copytree(home / name, scratch, dirs_exist_ok=True)
+                record.write_text(json.dumps(continue_run(name, scratch)) + "\n")
     if "vector" in names and not (home / "vector").exists():
         write_run(VECTOR_RUN, home / "vector")
         actions = load_policy(home / "vector")(VECTOR_STATES).tolist()
@@ -151,6 +192,11 @@ def main(home, names):
     if "tune" in names and not (home / "tune").exists():
         tune_workshop(home / "tune", 60)
         drop_pictures(home / "tune")
+    if "auto-spsa" in names and not (home / "auto-spsa.pt").exists():
+        write_large_auto_spsas(home / "auto-spsa.pt")
+    if "behaviour" in names and not (home / "behaviour.pt").exists():
+        observed = {name: behaviour.observe(make()) for name, make in OWN_PROBLEMS.items()}
+        torch.save(observed, home / "behaviour.pt")
     if not (home / "optimizers.pt").exists():
         write_optimizers(home / "optimizers.pt")
     if not (record := home / "continued" / "optimizers.json").exists():
@@ -161,4 +207,4 @@ def main(home, names):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*RUNS, *SEARCH_RUNS, "vector", "tune"])
+    main(Path(sys.argv[1]), sys.argv[2:] or [*RUNS, *SEARCH_RUNS, "vector", "tune", "auto-spsa", "behaviour"])

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.distributions import Categorical
 
-from spsa_torch import Box, Choices, Episodic, Simulator, System
+from spsa_torch import Box, Choices, Episodic, Simulator, System, VectorSimulator
 
 
 class Walk(Simulator):
@@ -59,6 +59,18 @@ class Sale(Simulator):
     def forward(self, state, action, generator):
         sold = (torch.rand(state.shape, generator=generator) < 0.9 - 0.3 * action) & (state > 0)
         return state - sold.long(), -(1.0 + action) * sold
+
+
+class Tank(VectorSimulator):
+    def __init__(self, actions):
+        super().__init__(actions, discount=0.9)
+
+    def initial_state(self, count, generator):
+        return torch.rand(count, 2, generator=generator, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        inflow = torch.rand(state.shape, generator=generator, dtype=state.dtype)
+        return (state + inflow - action.reshape(-1, 1)).relu(), state.sum(1) + action.flatten()
 
 
 def workshop(parameters, seed):

@@ -10,12 +10,16 @@ import torch
 
 from spsa_torch import config, fit, load_policy
 from spsa_torch.config import registry
-from spsa_torch.training import checkpoints
+from spsa_torch.optim import AutoSPSA
+from spsa_torch.training import behaviour, checkpoints
 from spsa_torch.training.run import Run
+from spsa_torch.tuning.file import read_settings
 from tests.processes import read_json
 from tests.stored import problems, results
 from tests.stored.make import (
+    LARGE_AUTO_SPSAS,
     OPTIMIZERS,
+    OWN_PROBLEMS,
     RUNS,
     SEARCH_INPUTS,
     SEARCH_RUNS,
@@ -23,6 +27,7 @@ from tests.stored.make import (
     VECTOR_STATES,
     continue_optimizer,
     continue_run,
+    descend,
     step,
     tune_workshop,
 )
@@ -129,6 +134,30 @@ def test_a_stored_tuning_keeps_its_calls_and_goes_on(tmp_path, folder):
     assert result.best == {"speed": pytest.approx(2, abs=0.3), "hands": 3}
 
 
+@each_run(stored_as("tune"))
+def test_the_command_reads_a_stored_tuning_as_its_journal_has_it(folder):
+    settings = read_settings(folder / "config.yaml", {}, allow_import=True)
+    header = json.loads((folder / "journal.jsonl").read_text().splitlines()[0])
+    assert (settings.function, settings.budget) == (problems.workshop, 60)
+    assert_same(json.loads(json.dumps(settings.fixed()), parse_constant=lambda _: None), header["settings"])
+
+
+@each_run(stored_as("own-start"))
+def test_a_stored_run_keeps_its_start(folder):
+    start = Run.resume(folder, {}, problems.Walk()).start
+    assert start(torch.arange(5)).tolist() == RUNS["own-start"].start
+
+
+@each_run(stored_as("behaviour.pt"))
+@pytest.mark.parametrize("name", OWN_PROBLEMS)
+def test_an_unchanged_problem_does_what_a_stored_checkpoint_says(folder, name):
+    """Or else every stored run of a user's problem would be refused."""
+    stored, now = torch.load(folder, weights_only=True)[name], behaviour.observe(OWN_PROBLEMS[name]())
+    assert stored["cpu"]
+    assert stored.keys() == now.keys()
+    assert not behaviour.differs(stored, now)
+
+
 def test_every_method_and_kind_of_policy_has_a_stored_run():
     stored = [checkpoints.read(run) for run in STORED_RUNS + STORED_SEARCHES + stored_as("vector")]
     assert {checkpoint.config["algorithm"]["name"] for checkpoint in stored} == set(registry.ALGORITHMS)
@@ -173,6 +202,19 @@ def test_a_stored_auto_spsa_goes_on_from_its_point_and_its_scales(home):
     assert optimizer.steps == 6
     recorded = read_json(home / "continued", "optimizers.json")["AutoSPSA"]
     assert continue_optimizer("AutoSPSA", loaded()[1]) == pytest.approx(recorded, abs=0.01)
+
+
+@each_run(stored_as("auto-spsa.pt"))
+@pytest.mark.parametrize("name", LARGE_AUTO_SPSAS)
+def test_a_stored_auto_spsa_of_many_parameters_keeps_its_gains_and_goes_on(folder, name):
+    stored = torch.load(folder, weights_only=True)[name]
+    x = stored["x"]
+    optimizer = AutoSPSA([x], seed=1, **LARGE_AUTO_SPSAS[name][1])
+    optimizer.load_state_dict(stored["state"])
+    assert (optimizer.steps, optimizer.gains) == (20, pytest.approx(stored["gains"], nan_ok=True))
+    before = descend(optimizer, x, 0)
+    assert stored["later loss"] < before
+    assert descend(optimizer, x, 40) < (stored["later loss"] + before) / 2
 
 
 @pytest.mark.slow
