@@ -165,7 +165,7 @@ def finite_processes(folder: Path) -> Iterator[tuple[str, Simulator]]:
     for discount in (0.99, None):
         yield f"small, discount {discount}", arrays(discount, **small)
     yield "Puterman's", arrays(0.95, **puterman)
-    for name in ("FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", "Taxi-v4"):
+    for name in ("FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", "Taxi"):
         yield name, load_mdp(f"gym:{name}", discount=0.99)
     numbers = np.random.default_rng(0)
     for unit, discount in ((1e-4, 0.99), (1e4, None)):

@@ -34,7 +34,7 @@ TABLES = {
     "Puterman's, γ = 0.95": (PUTERMAN, 0.95, "states-first"),
     **{
         f"{name}, γ = 0.99": (f"gym:{name}", 0.99, None)
-        for name in ("FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", "Taxi-v4")
+        for name in ("FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", "Taxi")
     },
     "Random, costs near 10⁻⁴, average": (random_mdp(1e-4), None, None),
     "Random, costs near 10⁴, γ = 0.95": (random_mdp(1e4), 0.95, None),
