@@ -181,7 +181,9 @@ class AutoSPSA(ProbingOptimizer):
     def _design(self) -> Design:
         for group in self.param_groups:
             if not 0 <= group["lr"] < math.inf:
-                raise ValueError(f"lr must be positive and finite, got {group['lr']!r} at step {self.steps}")
+                raise ValueError(
+                    f"lr must be positive or zero, and finite, got {group['lr']!r} at step {self.steps}"
+                )
         return self._method.design()
 
     def _visit(self, piece: Piece, probe: Probe) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from spsa_torch._errors import InputError
-from spsa_torch.interfaces.actions import Choices, Grid
+from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.episodic import Episodic, first_states, transition
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.tabular import Simulator, check_next_states, horizon_of
@@ -16,6 +16,7 @@ from spsa_torch.interfaces.vector import Rule, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Actor, Paths
 from spsa_torch.interfaces.vector_rules import refuse_actions, shaped_actions, takes_period
 from spsa_torch.optim import Box
+from spsa_torch.policies.tabulating import action_numbers
 from spsa_torch.samplers import categorical
 
 _UNREAD = Choices(1)  # a view's own actors check the actions
@@ -60,10 +61,7 @@ class TabularView(VectorSimulator):
         else:
             assert feasible is not None
             action = shaped_actions(returned, state, (len(state), *space.values.shape[1:]), name).double()
-            axes = space.axes if isinstance(space, Grid) else [space.values.double()]
-            number = torch.zeros_like(state)
-            for axis, values in zip(axes, action.T.contiguous(), strict=True):
-                number = number * len(axis) + torch.bucketize(values, (axis[1:] + axis[:-1]) / 2)
+            number = action_numbers(self.simulator, action.nan_to_num()).reshape(state.shape)
             inside = space.values[number]
             near = torch.isclose(inside.double().view_as(action), action, rtol=1e-6, atol=1e-9)
             allowed = near.all(1) & feasible[state, number]

@@ -18,8 +18,8 @@ from spsa_torch._errors import DivergedError
 from spsa_torch.reporting.curves import mean_series
 from spsa_torch.reporting.figures import Cell, Estimate, Series
 from spsa_torch.reporting.intervals import mean_interval
+from spsa_torch.reporting.strict_json import finite
 from spsa_torch.runtime import folder
-from spsa_torch.training.result import finite
 from spsa_torch.training.run import Run, one_thread
 
 # The keys of result.json, with "measured" and "trace" if they were asked for.

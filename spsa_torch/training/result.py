@@ -1,6 +1,5 @@
 """What a run comes to: the contents of ``result.json``."""
 
-import json
 import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
@@ -9,6 +8,7 @@ from spsa_torch.policies.base import Policy
 from spsa_torch.reporting import pages
 from spsa_torch.reporting.figures import Figure, Section, Table
 from spsa_torch.reporting.percent import percent
+from spsa_torch.reporting.strict_json import json_text
 
 FORMAT = 1
 
@@ -62,23 +62,6 @@ def relative_gap(cost: float | None, optimum: float | None) -> float | None:
     if cost is None or not optimum or not math.isfinite(cost):
         return None
     return (cost - optimum) / abs(optimum)
-
-
-def json_text(data: dict[str, Any]) -> str:
-    """Strict JSON, a key a line."""
-    lines = (
-        f"  {json.dumps(key)}: {json.dumps(finite(value), allow_nan=False)}" for key, value in data.items()
-    )
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def finite(value: Any) -> Any:
-    """`value` with None for every number that is not finite."""
-    if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def result_section(result: Result) -> Section:

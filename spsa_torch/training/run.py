@@ -21,12 +21,13 @@ from spsa_torch.optim._threads import torch_threads
 from spsa_torch.policies.base import Policy
 from spsa_torch.problems import building
 from spsa_torch.reporting.curves import History
+from spsa_torch.reporting.strict_json import finite
 from spsa_torch.runtime.folder import CHECKPOINT, CONFIG, RESULT
 from spsa_torch.scoring.base import Optimum, Score, Scorer
 from spsa_torch.scoring.gradcheck.base import GradientCheck
 from spsa_torch.training import behaviour, checkpoints, methods, verdicts
 from spsa_torch.training.checkpoints import Checkpoint
-from spsa_torch.training.result import Result, Status, finite, relative_gap
+from spsa_torch.training.result import Result, Status, relative_gap
 
 # After Ctrl-C, scoring gets the transitions that training simulates in this time.
 _HURRIED_SECONDS = 0.1

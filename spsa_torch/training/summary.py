@@ -13,9 +13,10 @@ from spsa_torch.reporting.curves import mean_learning_curve
 from spsa_torch.reporting.figures import Cell, Lines, Section, Table
 from spsa_torch.reporting.intervals import mean_interval
 from spsa_torch.reporting.percent import percent
+from spsa_torch.reporting.strict_json import json_text
 from spsa_torch.runtime import folder
 from spsa_torch.training import outputs
-from spsa_torch.training.result import interval, json_text, relative_gap
+from spsa_torch.training.result import interval, relative_gap
 
 FORMAT = 1
 

@@ -10,6 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from spsa_torch._errors import InputError
+from spsa_torch.reporting.strict_json import finite
 from spsa_torch.runtime import folder
 from spsa_torch.tuning.goal import Outputs
 
@@ -51,7 +52,7 @@ class Journal:
         self._file: IO[bytes] | None = None
         self._synced = -math.inf
         self._unwritten: list[dict[str, Any]] = []
-        settings = json.loads(json.dumps(settings), parse_constant=lambda infinite: None)
+        settings = finite(settings)
         if path is None or not path.exists() or not self._read(path, settings):
             self._unwritten.append({"format": FORMAT, "settings": settings})
 
@@ -62,7 +63,7 @@ class Journal:
     def add(self, call: Call) -> None:
         self.calls[call.number] = call
         if self._path is not None:
-            outputs = {name: finite_or_none(value) for name, value in (call.outputs or {}).items()} or None
+            outputs = finite(call.outputs) or None
             self._write({"call": call._asdict() | {"point": call.point.tolist(), "outputs": outputs}})
 
     def plan(self, made: int, budget: int) -> None:
@@ -132,10 +133,6 @@ class Journal:
             }
             point = np.array(call.point, float).reshape(len(self.leg.start) if self.leg else 0)
             self.calls[call.number] = call._replace(point=point, outputs=outputs)
-
-
-def finite_or_none(value: float) -> float | None:
-    return value if math.isfinite(value) else None
 
 
 def _check_header(path: Path, header: dict[str, Any], settings: dict[str, Any]) -> None:

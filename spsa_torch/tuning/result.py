@@ -1,20 +1,19 @@
 """What `tune` returns, and the statistics behind it."""
 
 import dataclasses
-import json
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from spsa_torch.reporting.intervals import share_interval, skewed_mean_interval
+from spsa_torch.reporting.intervals import Interval, share_interval, skewed_mean_interval
+from spsa_torch.reporting.strict_json import json_text
 from spsa_torch.tuning.experiment import Experiment
-from spsa_torch.tuning.journal import Call, finite_or_none
+from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.phases import Scoring
 
 FORMAT = 1
-Interval = tuple[float, float]
 
 IGNORES_SEED = (
     "Two calls with the same parameters and seed gave different outputs, so the function ignores its seed for some of "
@@ -63,8 +62,8 @@ class TuneResult:
 
     def to_json(self) -> str:
         """The text of ``result.json``, which leaves out the history."""
-        fields = {name: _plain(value) for name, value in vars(self).items() if name != "history"}
-        return json.dumps({"format": FORMAT} | fields, indent=1, allow_nan=False) + "\n"
+        fields = {name: value for name, value in vars(self).items() if name != "history"}
+        return json_text({"format": FORMAT} | fields)
 
 
 def rough_figures(experiment: Experiment) -> dict[str, Any]:
@@ -152,11 +151,3 @@ def _gain(experiment: Experiment, scoring: Scoring) -> tuple[float | None, Inter
     gains = (experiment.rows(scoring.start) - experiment.rows(scoring.winner[: len(scoring.start)]))[:, 0]
     gains = gains[np.isfinite(gains)]
     return skewed_mean_interval(gains) if len(gains) > 1 else (None, None)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
-    return finite_or_none(value) if isinstance(value, float) else value

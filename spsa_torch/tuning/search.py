@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from spsa_torch.optim import AutoSPSA, Box, Integers, NonFiniteLossError, Simplex
+from spsa_torch.optim._threads import torch_threads
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.multipliers import Multipliers
@@ -182,10 +183,5 @@ def _joined(tensors: list[torch.Tensor], shape: tuple[int, ...]) -> np.ndarray:
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """The optimizer's warnings advise on arguments that `tune` does not have. One thread makes its sums repeatable."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    with torch_threads(1), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        yield
