@@ -173,16 +173,15 @@ class Dynamics:
         steps: int,
         generator: torch.Generator,
         copies: int = 1,
-        first_action: Tensor | None = None,
     ) -> Iterator[Step]:
-        """Up to `steps` steps under `actor`, after `first_action` if one is given. `copies` is as in `step`.
+        """Up to `steps` steps under `actor`. `copies` is as in `step`.
 
         Once a path has ended, its costs, durations and discounts are 0. The rollout stops when all have ended.
         """
         ended = None
-        for index in range(steps):
+        for _ in range(steps):
             with torch.no_grad():
-                action = first_action if index == 0 and first_action is not None else actor(paths)
+                action = actor(paths)
             step = self.step(paths, action, generator, copies)
             if ended is not None:
                 cost, duration, discount = (numbers.masked_fill(ended, 0.0) for numbers in step[1:4])

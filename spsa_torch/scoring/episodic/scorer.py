@@ -95,7 +95,7 @@ class EpisodicScorer(Scorer[Episodic, ModulePolicy]):
             for policy in policies:
                 self.weights.write(policy.vector())
                 found.append(
-                    _episodes(
+                    play_episodes(
                         self.problem, self.weights.module, count, stream(self.seed, f"{purpose} {number}")
                     )
                 )
@@ -119,18 +119,11 @@ class EpisodicScorer(Scorer[Episodic, ModulePolicy]):
         return {"policy": Lines("The policy's parameters", "entry", "value", series, x_ticks=names)}
 
 
-def episode_costs(
-    problem: Episodic, policy: torch.nn.Module, count: int, generator: torch.Generator
-) -> Tensor:
-    """The costs of `count` new episodes."""
-    return _episodes(problem, policy, count, generator)[0]
-
-
 @torch.no_grad()
-def _episodes(
+def play_episodes(
     problem: Episodic, policy: torch.nn.Module, count: int, generator: torch.Generator
 ) -> tuple[Tensor, int]:
-    """Their costs, and how many transitions they took."""
+    """The costs of `count` new episodes, and how many transitions they took."""
     totals, live, age, transitions = torch.zeros(count, dtype=torch.float64), torch.arange(count), 0, 0
     with global_randomness(generator):
         state = first_states(problem, count, generator)

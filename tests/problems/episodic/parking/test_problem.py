@@ -4,7 +4,7 @@ import torch
 from spsa_torch.options.episodic import ParkingOptions
 from spsa_torch.policies.episodic import LogisticThreshold
 from spsa_torch.problems.episodic.parking import Parking
-from spsa_torch.scoring.episodic.scorer import episode_costs
+from spsa_torch.scoring.episodic.scorer import play_episodes
 from tests.processes import train
 
 LOT = Parking(ParkingOptions())
@@ -37,7 +37,7 @@ def test_no_threshold_on_a_grid_beats_the_best_one(spaces, probability, garage):
 
 def test_simulated_episodes_have_the_exact_models_cost():
     lot = Parking(ParkingOptions(spaces=20, free_probability=0.2, garage_cost=30))
-    costs = episode_costs(lot, LogisticThreshold(8), 40_000, torch.Generator().manual_seed(0))
+    costs, _ = play_episodes(lot, LogisticThreshold(8), 40_000, torch.Generator().manual_seed(0))
     assert float(costs.mean()) == pytest.approx(lot.logistic_cost(8), abs=4 * float(costs.std()) / 200)
 
 
