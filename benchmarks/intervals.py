@@ -63,6 +63,16 @@ def replacement() -> Case:
     return Case("durations", NumpySimulator(step, [0], Box(0.05, 1)), constants(0.5, 0.75), costs)
 
 
+def corridor() -> Case:
+    """Four places from the end, a step costs 1 and succeeds with the chosen chance."""
+
+    def step(left: np.ndarray, chance: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        return left - (rng.random(left.shape) < chance), np.ones(len(left))
+
+    problem = NumpySimulator(step, [4], Box(0, 1), discount=1, terminal=lambda left: left[:, 0] == 0)
+    return Case("terminal states", problem, constants(0.25, 0.5), [16, 8])
+
+
 def heavy_tail() -> Case:
     def step(state: np.ndarray, action: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         return state, (1 + action) * rng.pareto(1.5, len(state))
@@ -121,6 +131,7 @@ def cases() -> Iterator[Case]:
     )
     yield regulator("a horizon of 7", [0.3, 0.6], horizon=7)
     yield regulator("a discount of 0.9999", [0.3, 0.6], discount=0.9999)
+    yield corridor()
     yield replacement()
     yield Case(
         "tabular, a discount of 0.8",

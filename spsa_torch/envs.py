@@ -181,6 +181,8 @@ class VectorSimulatorEnv(_Env):
         return self._dynamics.start(1, generator).state
 
     def _checked(self, action: Any) -> Tensor:
+        if not isinstance(self.action_space, spaces.Box):
+            action = _as_integers(action)
         if not isinstance(self.action_space, spaces.MultiDiscrete):
             return super()._checked(action).view(1, -1)
         if not self.action_space.contains(np.asarray(action)):
@@ -212,6 +214,13 @@ class VectorSimulatorEnv(_Env):
             ]
             info["action_mask"] = tuple(parts) if len(parts) > 1 else parts[0]
         return np.array(seen, np.float64), info
+
+
+def _as_integers(action: Any) -> Any:
+    """Whole numbers in floating point, which is how a policy gives `Integers`. Anything else is left as it is."""
+    values = np.asarray(action)
+    whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values == values.round()).all()
+    return values.astype(np.int64) if whole else action
 
 
 def _whole_numbers(lows: list[int], counts: list[int]) -> spaces.Space[Any]:

@@ -126,3 +126,14 @@ def test_a_table_s_durations_are_in_the_info():
     assert env.reset(seed=0)[1] == {}
     steps = [env.step([0.8]) for _ in range(20)]
     assert {(step[1], step[4]["duration"] == 0.8) for step in steps} == {(-1, True), (-5, False)}
+
+
+@pytest.mark.parametrize(("name", "order"), [("LostSales", [3]), ("DualSourcing", [3, 1])])
+def test_whole_orders_may_come_in_floating_point_as_a_policy_gives_them(name, order):
+    env, results = gymnasium.make(f"spsa_torch/{name}-v0"), []
+    for action in (np.array(order), np.array(order, dtype=np.float64)):
+        env.reset(seed=0)
+        results.append(env.step(action)[0].tolist())
+    assert results[0] == results[1]
+    with pytest.raises(InputError, match="is not in"):
+        env.step(np.array(order) + 0.5)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices, positive_integer
 from spsa_torch.interfaces.problem import Problem
+from spsa_torch.interfaces.user_code import described
 from spsa_torch.optim import Box
 
 Rule = Callable[..., Tensor]
@@ -38,6 +39,8 @@ class VectorSimulator(Problem):
     """
 
     _anchor: Tensor
+    discount: float | None = None
+    horizon: int | None = None
     # Names for policy.csv and the report: of the state's entries, the action's parts, and each part's choices.
     state_labels: Sequence[str] | None = None
     action_labels: Sequence[str] | None = None
@@ -48,7 +51,10 @@ class VectorSimulator(Problem):
     ) -> None:
         super().__init__()
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.uint8), persistent=False)
-        self.actions, self.discount, self.horizon = actions, discount, horizon
+        self.actions = actions
+        # A subclass may have set these two already, or have them as class attributes.
+        self.discount = self.discount if discount is None else discount
+        self.horizon = self.horizon if horizon is None else horizon
         recheck(self)
 
     @property
@@ -108,6 +114,17 @@ def defines(problem: VectorSimulator, method: str) -> bool:
     """Whether `problem` has its own version of one of the optional methods."""
     own = getattr(problem, method)
     return getattr(own, "__func__", own) is not getattr(VectorSimulator, method)
+
+
+def observed(problem: VectorSimulator, state: Tensor) -> Tensor:
+    """What `observe` returns, as numbers with no gradient. It gets a copy, since it may well work in place."""
+    seen = problem.observe(state.clone()) if defines(problem, "observe") else state
+    if not isinstance(seen, Tensor) or seen.ndim != 2 or seen.shape[0] != state.shape[0] or not seen.shape[1]:
+        raise InputError(
+            f"{type(problem).__name__}.observe must return a tensor of shape ({len(state)}, features) "
+            f"for {len(state)} states, got {described(seen)}"
+        )
+    return seen.double() if seen.dtype == torch.bool else seen.detach()
 
 
 def recheck(problem: VectorSimulator) -> None:

@@ -40,7 +40,7 @@ class Adapter(VectorSimulator, ABC):
             if not callable(function):
                 raise InputError(f"{name} must be a function, got {function!r}")
         self.step, self.discount, self.horizon = step, discount, horizon
-        self.start = start if callable(start) else _tensor(start, "start").double().reshape(1, -1)
+        self.start = start if callable(start) else _one_state(start)
         for name, function in optional.items():
             setattr(self, name, _Batched(self._on_batch, function, name))
         recheck(self)
@@ -168,7 +168,14 @@ class _Batched:
         self.apply, self.function, self.name = apply, function, name
 
     def __call__(self, state: Tensor, *more: Tensor) -> Tensor:
-        arrays = (tensor.detach().cpu().numpy().copy() for tensor in (state, *more))
+        try:
+            arrays = [tensor.detach().cpu().numpy().copy() for tensor in (state, *more)]
+        except RuntimeError as error:
+            if not torch.compiler.is_compiling():
+                raise
+            raise InputError(
+                f"torch.export cannot trace {self.name}, which is NumPy code: write it in torch, in a VectorSimulator"
+            ) from error
         return _tensor(self.apply(self.function, *arrays), f"what {self.name} returns").to(state.device)
 
 
@@ -179,6 +186,16 @@ def _tensor(values: Any, name: str) -> Tensor:
         raise InputError(
             f"{name} must be numbers in rows of equal length, got {reprlib.repr(values)}"
         ) from None
+
+
+def _one_state(start: Any) -> Tensor:
+    state = _tensor(start, "start").double()
+    if state.squeeze().ndim > 1 or not state.numel():
+        raise InputError(
+            f"start must be one state, a flat list of numbers, or a function that draws first states; "
+            f"got an array of shape {tuple(state.shape)}"
+        )
+    return state.reshape(1, -1)
 
 
 def _rng(generator: torch.Generator) -> np.random.Generator:

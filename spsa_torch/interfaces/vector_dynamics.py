@@ -18,7 +18,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.user_code import described
-from spsa_torch.interfaces.vector import VectorSimulator, defines, recheck
+from spsa_torch.interfaces.vector import VectorSimulator, defines, observed, recheck
 
 _OVERFLOW = 1e100  # so that squares and sums of what is kept stay finite
 
@@ -74,7 +74,7 @@ class Step(NamedTuple):
         """
         if abs(self.cost.sum().item()) + abs(self.reached.sum().item()) < _OVERFLOW:  # which NaN is not
             return self, total
-        lost = ~(self.cost.abs() + self.reached.abs().sum(1) < _OVERFLOW)
+        lost = ~(self.cost.abs() + self.reached.double().abs().sum(1) < _OVERFLOW)
         cost, duration, discount = (numbers.masked_fill(lost, 0.0) for numbers in self[1:4])
         step = Step(before.where(lost, self.paths), cost, duration, discount, self.reached)
         return step, total.masked_fill(lost & (factor > 0), math.inf)
@@ -195,7 +195,9 @@ class Dynamics:
 
     def feasible(self, state: Tensor) -> Tensor | None:
         """The problem's mask, in its documented shape, with a choice for each part; None if it has none."""
-        mask, actions = self.problem.feasible(state), self.problem.actions
+        if not defines(self.problem, "feasible"):
+            return None
+        mask, actions = self.problem.feasible(state.clone()), self.problem.actions
         if mask is None or not isinstance(actions, Choices):
             return None
         counts = actions.counts
@@ -218,9 +220,9 @@ class Dynamics:
         return mask
 
     def terminal(self, state: Tensor) -> Tensor | None:
-        mask = self.problem.terminal(state)
-        if mask is None and not defines(self.problem, "terminal"):
+        if not defines(self.problem, "terminal"):
             return None
+        mask = self.problem.terminal(state.clone())
         if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != state.shape[:1]:
             raise InputError(
                 f"{self.name}.terminal must return a mask of True and False of shape ({len(state)},) "
@@ -229,13 +231,7 @@ class Dynamics:
         return mask
 
     def observe(self, state: Tensor) -> Tensor:
-        seen = self.problem.observe(state)
-        if not isinstance(seen, Tensor) or seen.ndim != 2 or len(seen) != len(state) or not seen.shape[1]:
-            raise InputError(
-                f"{self.name}.observe must return a tensor of shape ({len(state)}, features) "
-                f"for {len(state)} states, got {described(seen)}"
-            )
-        return seen
+        return observed(self.problem, state)
 
     def _first_states(self, count: int, generator: torch.Generator) -> Tensor:
         state = self.problem.initial_state(count, self._generator.manual_seed(_seed(generator)))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch._errors import InputError
-from spsa_torch.interfaces.vector import VectorSimulator, defines
+from spsa_torch.interfaces.vector import VectorSimulator, defines, observed
 
 _PER_STATE = ("observe", "feasible")
 
@@ -43,10 +43,12 @@ class SimulatorCode:
             )
 
     def observe(self, state: Tensor) -> Tensor:
-        return self.problem.observe(state) if "observe" in self.methods else state
+        if "observe" in self.methods:
+            return observed(self.problem, state)
+        return state.double() if state.dtype == torch.bool else state
 
     def feasible(self, state: Tensor) -> Tensor | None:
-        return self.problem.feasible(state) if "feasible" in self.methods else None
+        return self.problem.feasible(state.clone()) if "feasible" in self.methods else None
 
 
 def checked_periods(period: Tensor | int | None, state: Tensor, horizon: int | None) -> Tensor | None:

@@ -197,12 +197,21 @@ class OwnModule(nn.Module):
         super().__init__()
         if not isinstance(module, nn.Module):
             raise InputError(f"{source} must return a torch.nn.Module, got {described(module)}")
+        if any(map(nn.parameter.is_lazy, module.parameters())):
+            raise InputError(
+                f"the module from {source} has lazy layers: give their sizes, or call it once first"
+            )
         self.own, self.source, self.timed = module.eval(), source, takes_period(module)
         self.dtype = weights_dtype(module) or torch.float64
 
     def forward(self, seen: Tensor, period: Tensor | None) -> Tensor:
         clock = (period,) if self.timed and period is not None else ()
-        outputs = self.own(seen.to(self.dtype, copy=True), *clock)
+        seen = seen.to(self.dtype, copy=True)
+        try:
+            outputs = self.own(seen, *clock)
+        except Exception as error:
+            error.add_note(f"the module from {self.source} was given {described(seen)}")
+            raise
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != seen.shape[:1]:
             raise InputError(
                 f"the module from {self.source} must return a tensor with a row for each of the {len(seen)} "

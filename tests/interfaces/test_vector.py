@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, Grid, InputError, Integers, VectorSimulator
+from spsa_torch import Box, Choices, Grid, InputError, Integers, VectorSimulator, fit
 from spsa_torch.interfaces.vector_adapters import NumpySimulator, VectorFunctionSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.interfaces.vector_rules import as_actor
+from spsa_torch.policies.simulator_code import SimulatorCode
+from tests.algorithms.vector.known import learner
 from tests.closed_forms import Corridor, Regulator, Replacement, constant, feedback
 
 
@@ -145,3 +147,59 @@ def test_an_adapter_moves_to_a_device_as_any_module_does(adapter):
     problem = adapter(drift, [0], Box(0, 1))
     assert problem.to("meta") is problem
     assert problem.initial_state(2, seeded()).device.type == "meta"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adapter", [NumpySimulator, VectorFunctionSimulator])
+def test_fit_learns_through_an_adapter(adapter):
+    def step(state, action, rng):
+        return state, np.where(np.equal(action, 2), 1.0, 3.0)
+
+    assert fit(adapter(step, [0], Choices(3), horizon=2), budget=3000).cost == 2
+
+
+@pytest.mark.parametrize("start", [[[0, 1], [2, 3]], []])
+def test_a_fixed_start_is_one_state(start):
+    with pytest.raises(InputError, match="start must be one state"):
+        NumpySimulator(drift, start, Box(0, 1))
+
+
+def test_an_aim_that_was_set_before_the_constructor_ran_is_kept():
+    class Season(Regulator):
+        discount = 0.5
+
+        def __init__(self, **aim):
+            self.horizon = 3
+            super().__init__(**aim)
+
+    assert (Season().discount, Season().horizon) == (0.5, 3)
+    assert (Season(discount=0.9).discount, Season(horizon=4).horizon) == (0.9, 4)
+
+
+def test_optional_methods_that_work_in_place_harm_nothing():
+    class InPlace(Corridor):
+        def observe(self, state):
+            return state.mul_(10)
+
+        def feasible(self, state):
+            return super().feasible(state.add_(2))
+
+        def terminal(self, state):
+            return state.sub_(1)[:, 0] < 0
+
+    dynamics, code, state = (
+        Dynamics(InPlace()),
+        SimulatorCode(["observe", "feasible"]),
+        torch.tensor([[1], [2]]),
+    )
+    code.attach(dynamics.problem)
+    for method in (dynamics.observe, dynamics.feasible, dynamics.terminal, code.observe, code.feasible):
+        method(state)
+    assert state.tolist() == [[1], [2]]
+
+
+@pytest.mark.slow
+def test_export_says_why_it_cannot_trace_an_adapter():
+    policy = learner(NumpySimulator(drift, [0], Box(0, 1), observe=np.abs), 1000).policy()
+    with pytest.raises(InputError, match="cannot trace observe"):
+        torch.export.export(policy, (torch.zeros(2, 1),))

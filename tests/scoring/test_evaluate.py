@@ -208,3 +208,12 @@ def test_the_cost_given_a_rare_event_is_exact():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_discount_does_not_end_costs_that_take_no_time():
+    problem = Replacement(discount=0.5)
+    problem.forward = lambda state, action, generator: (state, action[:, 0], action[:, 0].floor())
+    table = compare(problem, {"stalls": constant(0.5), "goes on": constant(1.0)}, budget=1e4)
+    assert (table["stalls"].cost, table["goes on"].cost) == (math.inf, pytest.approx(2))
+    assert "durations had become 0" in table["stalls"].notes[0]

@@ -21,7 +21,7 @@ from spsa_torch.algorithms.base import Algorithm, Diagnostics
 from spsa_torch.algorithms.vector import start
 from spsa_torch.algorithms.vector.critic import VectorCritic
 from spsa_torch.algorithms.vector.lengths import Lengths
-from spsa_torch.algorithms.vector.networks import Networks
+from spsa_torch.algorithms.vector.networks import SMOOTH_OUTPUTS, Networks
 from spsa_torch.algorithms.vector.pairs import RunningPairs
 from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
@@ -406,6 +406,11 @@ class CoupledActorCritic(Algorithm):
             notes.append(
                 "Training made the policy worse, so it went back to an earlier one. "
                 "A longer rollout or a lower learning_rate may get further."
+            )
+        if self.networks.is_flat(self.rollouts.inputs(self.pool.paths)):
+            notes.append(
+                f"The module from make_policy has a gradient of 0 in the states that it visits, so it cannot learn "
+                f"there. If it rounds or clamps, {SMOOTH_OUTPUTS}."
             )
         if self.overflows:
             notes.append(

@@ -29,6 +29,7 @@ class Lengths(nn.Module):
         return self.remainder > _SLOW**self.window
 
     def adapt(self, remainder: float, updates: int, age: int) -> None:
+        remainder = 1.0 if math.isnan(remainder) else remainder  # the pairs' values have overflowed
         self.remainder += (min(max(remainder, 0.0), 1.0) - self.remainder) / 8
         if updates % _PERIOD:
             return

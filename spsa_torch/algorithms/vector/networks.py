@@ -20,6 +20,7 @@ from spsa_torch.policies.vector_networks import Decider, OwnModule, OwnPolicy, P
 Inputs = tuple[Tensor, Tensor | None, Tensor | None]
 """A sample's observations, periods and masks."""
 
+SMOOTH_OUTPUTS = "return plain levels or scores, and leave the clamping, rounding and choosing to the library"
 _YOUNG = 128  # updates, in which levels that vary little show only that the policy has not learned yet
 
 
@@ -53,6 +54,8 @@ class Networks(nn.Module):
             features = Features(seen.shape[1], problem.horizon, width, generator)
         self.critic = VectorCritic(features.to(problem.device), seen, period)
         self.actor.to(problem.device)
+        if isinstance(self.actor, OwnPolicy) and not self._own_outputs(sample).requires_grad:
+            raise InputError(f"what the module from make_policy returns has no gradient: {SMOOTH_OUTPUTS}")
         self.actor_adam = NetworkAdam(self.actor, rotated=isinstance(self.actor, PolicyNetwork))
         self.critic_adam = NetworkAdam(self.critic, rotated=False) if _learns(self.critic) else None
         self.averaged = AveragedModel(self.actor, multi_avg_fn=_polynomial_average)
@@ -96,10 +99,26 @@ class Networks(nn.Module):
         self.averaged.update_parameters(self.actor)
 
     @torch.enable_grad()
+    def is_flat(self, sample: Inputs) -> bool:
+        """Whether the actor is a user's module whose gradient is 0 in all these states, as after rounding."""
+        if not isinstance(self.actor, OwnPolicy):
+            return False
+        outputs = self._own_outputs(sample).flatten()
+        weights = torch.arange(len(outputs), device=outputs.device).cos()  # a plain sum's slopes may cancel
+        slopes = torch.autograd.grad(
+            (outputs * weights).sum(), self.actor_adam.trained, materialize_grads=True
+        )
+        return not any(slope.any() for slope in slopes)
+
+    @torch.enable_grad()
+    def _own_outputs(self, sample: Inputs) -> Tensor:
+        scores, level = self.actor.outputs(*sample)
+        return scores if level is None else level / self.actor.unit
+
+    @torch.enable_grad()
     def _scale_own_steps(self, sample: Inputs, generator: torch.Generator) -> None:
         if isinstance(self.actor, OwnPolicy):
-            scores, level = self.actor.outputs(*sample)
-            outputs = scores if level is None else level / self.actor.unit
+            outputs = self._own_outputs(sample)
             self.actor_adam.scales = start.step_scales(outputs, self.actor_adam.trained, generator)
         if isinstance(self.critic.features, OwnFeatures) and self.critic_adam is not None:
             outputs = self.critic.features(*sample[:2])[0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from spsa_torch._errors import InputError
 from spsa_torch.exact.vector import LongRun, VectorModel
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import Rule, VectorSimulator
@@ -31,6 +32,10 @@ _VAGUEST = 0.007  # the largest standard error, as a share of the cost, at which
 _LEAST_GAP_BUDGET = 5 * 10**4
 
 
+class _BaselineError(InputError):
+    baseline: str
+
+
 class VectorScorer(Scorer[VectorSimulator, Policy]):
     gap_advice = "Train for longer."
 
@@ -46,6 +51,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         self._scored: Policy | None = None
         self._visits: tuple[Policy, Visits] | None = None
         self._budget = 10**5
+        self._faults: list[str] = []  # of the baselines that have been left out
         # A narrow batch takes far longer for each transition than training did, and a network starts nearly settled.
         self._narrowest = 1 if isinstance(problem, Network) else 1 / 2
 
@@ -55,7 +61,8 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         if self.shipped:  # theirs need no check, which would double their time
             return {name: partial(_unchecked, rule) for name, rule in self.problem.baselines().items()}
         actors = baseline_actors(self.dynamics)
-        return {name + " (baseline)" * (name == "learned"): actor for name, actor in actors.items()}
+        named = {name + " (baseline)" * (name == "learned"): actor for name, actor in actors.items()}
+        return {name: partial(_answerable, name, actor) for name, actor in named.items()}
 
     def check_problem(self, common_random_numbers: bool) -> list[str]:
         return [] if self.shipped else examine(self.problem)
@@ -86,8 +93,11 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         samples = {name: _exact_sample(found) for name, found in exact.items() if found is not None}
         if rest := {name: actor for name, actor in actors.items() if name not in samples}:
             each = max(budget // len(actors), 10**4)
-            samples |= simulate(self.dynamics, rest, each, derive_seed(self.seed, "score"), self._narrowest)
-        self._budget, self._comparison = budget, Comparison({name: samples[name] for name in actors})
+            samples |= self._simulate(rest, each, derive_seed(self.seed, "score"))
+        self._budget, self._comparison = (
+            budget,
+            Comparison({name: samples[name] for name in ["learned", *self.baselines]}),
+        )
         self._scored = policy
         own, metrics, notes = self._comparison["learned"], dict[str, Any](), []
         for name in self.baselines:
@@ -99,7 +109,9 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 notes.append(
                     f"The baseline {name!r} costs less than the learned policy{by}: train for longer."
                 )
-        return Score(own.cost, None if exact["learned"] else own.interval, metrics, own.notes + notes)
+        return Score(
+            own.cost, None if exact["learned"] else own.interval, metrics, own.notes + notes + self._faults
+        )
 
     def estimate_gap(self, policy: Policy, budget: int) -> float | None:
         """The larger of what one step of policy improvement saves, and what a baseline surely does."""
@@ -109,9 +121,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         if table is None or not _same(policy, self._scored) or self.model is not None:
             # The exact model has no say here. Where it gives the true gap, the baselines are not worth their time.
             actors = {"learned": actor, **(self.baselines if self.model is None else {})}
-            table = Comparison(
-                simulate(self.dynamics, actors, budget // (8 * len(actors)), seed, self._narrowest)
-            )
+            table = Comparison(self._simulate(actors, budget // (8 * len(actors)), seed))
         cost, gaps = table["learned"].cost, []
         if not math.isfinite(cost):
             return math.inf if cost > 0 else None
@@ -149,6 +159,16 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         best = [] if scores is None else sorted(self.baselines, key=lambda name: scores[name].cost)[:1]
         return self._visited(policy).figures({name: self.baselines[name] for name in best})
 
+    def _simulate(self, actors: dict[str, Actor], budget: int, seed: int) -> dict[str, PathCosts]:
+        """A baseline that fails in a state which the checker never saw is left out, lest the run be lost with it."""
+        while True:
+            try:
+                return simulate(self.dynamics, actors, budget, seed, self._narrowest)
+            except _BaselineError as error:
+                actors = {name: actor for name, actor in actors.items() if name != error.baseline}
+                del self.baselines[error.baseline]
+                self._faults.append(f"The baseline {error.baseline!r} is left out: {error}")
+
     def _actor(self, policy: Policy) -> Actor:
         return lambda paths: policy(*paths.arguments)
 
@@ -173,6 +193,15 @@ def _same(policy: Policy, other: Policy | None) -> bool:
         return True
     ours, theirs = policy.state_dict(), {} if other is None else other.state_dict()
     return bool(ours) and ours.keys() == theirs.keys() and all(ours[key].equal(theirs[key]) for key in ours)
+
+
+def _answerable(name: str, baseline: Actor, paths: Paths) -> Tensor:
+    try:
+        return baseline(paths)
+    except Exception as cause:
+        error = _BaselineError(str(cause) if isinstance(cause, InputError) else repr(cause))
+        error.baseline = name
+        raise error from cause
 
 
 def _unchecked(rule: Rule, paths: Paths) -> Tensor:

@@ -86,7 +86,7 @@ class Visits:
         """As `actions`, at states that may be impossible. A user's code need not take those, and they stay blank."""
         try:
             return self.actions(actor, rows)
-        except (ValueError, IndexError, RuntimeError, AssertionError):
+        except Exception:
             if len(rows) == 1:
                 return rows.new_full((1, len(self.parts)), torch.nan)
             return torch.cat([self._made_up(actor, half) for half in rows.tensor_split(2)])
@@ -111,7 +111,7 @@ class Visits:
     def _line(self, part: int, centre: Tensor, x: int, xs: Tensor, actors: Mapping[str, Actor]) -> Lines:
         rows = centre.repeat(len(xs), 1)
         rows[:, x] = xs
-        whole = bool((xs == xs.round()).all())
+        whole = _whole(xs)
         points = xs.long().numpy() if whole else xs.numpy()
         series = [
             Series(
@@ -122,7 +122,11 @@ class Visits:
             )
             for k, (name, actor) in enumerate(actors.items())
         ]
-        return Lines(self._title(centre, [x]), self.names[x], self.parts[part], series)
+        label = self.parts[part]
+        if self.dynamics.problem.choice_labels and self.counts:
+            key = ", ".join(f"{number} = {name}" for number, name in enumerate(self._choices(part)))
+            label += f": {key}" * (len(key) <= 48)
+        return Lines(self._title(centre, [x]), self.names[x], label, series)
 
     def _map(self, part: int, centre: Tensor, x: int, xs: Tensor, y: int, ys: Tensor) -> HeatMap:
         rows = centre.repeat(len(ys) * len(xs), 1)
@@ -157,7 +161,7 @@ def _rows(paths: Paths) -> Tensor:
 def _axis(values: Tensor) -> Tensor:
     """Evenly spaced over nearly all that was seen, and whole if that is."""
     low, high = np.quantile(values.numpy(), [0.001, 0.999], method="nearest").tolist()
-    if (values == values.round()).all():
+    if _whole(values):
         return torch.arange(low, high + 1, 1 + (high - low) // _POINTS, dtype=torch.float64)
     return torch.linspace(low, high, _POINTS if high > low else 1, dtype=torch.float64)
 
@@ -168,6 +172,9 @@ def _edges(axis: Tensor) -> tuple[float, float]:
 
 
 def _plain(column: Tensor) -> list[Cell]:
-    return (
-        column.long() if (column == column.round()).all() and column.abs().max() < 2**53 else column
-    ).tolist()
+    return (column.long() if _whole(column) else column).tolist()
+
+
+def _whole(values: Tensor) -> bool:
+    """Beyond 2⁵³ every float is, and int64 may not hold it."""
+    return bool(((values == values.round()) & (values.abs() < 2**53)).all())

@@ -105,6 +105,13 @@ def _completed(tallies: list[_Tally], steps: int, discount: float) -> PathCosts:
             f"Of {len(last.weight):,} episodes, {np.count_nonzero(last.weight):,} had not ended after {steps:,} "
             f"steps, so this policy has no total cost. If they only end later, a larger budget will show it.",
         )
+    stalled = (last.weight > _TAIL) & (last.decay == middle.decay) & (last.total != middle.total)
+    if stalled.any():
+        return PathCosts.single(
+            math.copysign(math.inf, (last.total - middle.total)[stalled].mean()),
+            f"On {stalled.sum():,} of {len(stalled):,} paths the durations had become 0 while the costs went on, so "
+            f"the discount never ends them, and this policy has no finite cost.",
+        )
     early, late = np.abs(middle.total - first.total).mean(), np.abs(last.total - middle.total).mean()
     faded = last.weight.mean() < 0.1 * middle.weight.mean()
     if faded and late > early > 0 and late > 0.1 * np.abs(last.total).mean():

@@ -138,11 +138,40 @@ def test_no_tensor_is_made_on_the_default_device(problem):
     assert algorithm.selection.trials
 
 
+class Finished(nn.Linear):
+    def __init__(self, finish):
+        super().__init__(1, 1)
+        self.finish = finish
+
+    def forward(self, seen):
+        return self.finish(super().forward(seen))
+
+
+@pytest.mark.parametrize(("finish", "flat"), [(torch.round, True), (torch.tanh, False)])
+def test_a_module_that_rounds_gets_a_note(finish, flat):
+    problem = Plant()
+    problem.make_policy = lambda: Finished(finish)
+    assert any("gradient of 0" in note for note in learner(problem, 6000).diagnostics().notes) == flat
+
+
+@pytest.mark.parametrize(
+    "observe", [None, lambda state: ~state, lambda state: nn.Linear(1, 2)(state.float())]
+)
+def test_states_and_observations_may_be_flags_or_come_from_a_module(observe):
+    problem = OneState(Choices(2), lambda action, uniform: (1.0 - action,))
+    problem.initial_state = lambda count, generator: torch.zeros(count, 1, dtype=torch.bool)
+    if observe is not None:
+        problem.observe = observe
+    assert trained(problem, 3000).policy()(torch.tensor([[False]])).tolist() == [1]
+
+
 @pytest.mark.parametrize(
     ("module", "message"),
     [
         (nn.Linear(1, 3), r"shape \(\d+, 1\)"),
         (nn.Identity(), "no parameters"),
+        (nn.LazyLinear(1), "lazy layers"),
+        (Finished(torch.Tensor.long), "has no gradient"),
         ("linear", "must return a torch"),
     ],
 )

@@ -54,6 +54,18 @@ def test_a_sound_problem_passes(problem):
         (altered(Corridor, terminal=lambda self, x: x == 0), r"terminal must return a mask.*\(7,\)"),
         (altered(Corridor, terminal=lambda self, x: x[:, 0] >= 0), "every first state"),
         (altered(Corridor, baselines=lambda self: {"run": constant(2)}), "the baseline 'run' chose"),
+        (stepping(lambda x, u, g: (x + u, x[:, 0] + x.sum())), "row's cost depends on the other rows"),
+        (stepping(lambda x, u, g: (x + u[0], x[:, 0])), "row's next state depends on the other rows"),
+        (
+            stepping(lambda x, u, g: (x + u, x[:, 0], x.abs().max() * torch.rand(len(x), generator=g))),
+            "row's duration depends",
+        ),
+        (
+            altered(Regulator, observe=lambda self, x: (x - x.mean()) / x.std(correction=0)),
+            "observe gave two answers",
+        ),
+        (altered(Regulator, observe=lambda self, x: torch.rand(x.shape)), "so it is random"),
+        (altered(Corridor, feasible=lambda self, x: x >= x.max() * torch.arange(3) / 2), "feasible gave two"),
         (Regulator, "expected an instance"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -71,8 +83,33 @@ def test_a_fault_gets_a_message_that_names_it(problem, message):
             "depends on the states or the actions",
         ),
         (lambda x, u, g: (x + torch.randn(1, generator=g), x[:, 0]), "share one random draw"),
+        (lambda x, u, g: (x, 1.0 * (torch.rand(len(x)) < 1e-12)), "draws from a global generator"),
+        (lambda x, u, g: (x, x[:, 0] * (np.random.rand() < 1e-12)), "draws from a global generator"),
     ],
 )
 def test_wasteful_randomness_gets_a_warning(outputs, doubt):
     with pytest.warns(UserWarning, match=doubt):
         assert len(check_simulator(stepping(outputs))) == 1
+
+
+def test_a_mask_that_is_not_returned_gets_a_warning():
+    with pytest.warns(UserWarning, match="feasible returns None"):
+        assert len(check_simulator(altered(Corridor, feasible=lambda self, x: None))) == 1
+
+
+def test_a_global_generator_that_is_seeded_from_the_given_one_passes():
+    def outputs(state, action, generator):
+        torch.manual_seed(int(torch.randint(2**31, (), generator=generator)))
+        return state + torch.randn(state.shape), state[:, 0]
+
+    with torch.random.fork_rng():
+        assert check_simulator(stepping(outputs)) == []
+
+
+def test_a_shared_draw_that_other_rows_shift_is_not_taken_for_mixed_rows():
+    def outputs(state, action, generator):
+        demand = torch.poisson(action[:, 0].abs() / 1e5, generator=generator)
+        return state + torch.randn(1, generator=generator), demand
+
+    with pytest.warns(UserWarning, match="depends on the states or the actions"):
+        check_simulator(stepping(outputs))

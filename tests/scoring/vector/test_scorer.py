@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from spsa_torch import Box, Choices, NumpySimulator
 from spsa_torch.policies.base import Policy
 from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
@@ -106,3 +107,44 @@ def hurry(state):
 def test_the_estimated_gap_is_of_the_size_of_the_true_one(problem, rule, gap):
     estimate = VectorScorer(problem, 0).estimate_gap(Fixed(rule), 2 * 10**5)
     assert gap / 3 - 0.005 <= estimate <= 3 * gap + 0.005
+
+
+def test_a_slice_is_blank_at_states_that_the_users_code_cannot_take():
+    problem, prices = Corridor(discount=0.5), {10: 0.0, 12: 1.0}
+    problem.initial_state = lambda count, generator: (
+        10 + 2 * torch.randint(2, (count, 1), generator=generator)
+    )
+    problem.forward = lambda state, action, generator: (state, state[:, 0])
+    policy = Fixed(lambda state: torch.tensor([int(prices[code]) for code in state[:, 0].tolist()]))
+    line = VectorScorer(problem, 0).figures(policy, None, [])["policy"].series[0]
+    np.testing.assert_array_equal(line.y, [0, np.nan, 1])
+
+
+@pytest.mark.parametrize(
+    ("rule", "words"),
+    [(lambda state: 20 - state, "clamp it"), (lambda state: torch.ones(20)[state.long()], "IndexError")],
+)
+def test_a_baseline_that_fails_late_is_left_out_with_a_note(rule, words):
+    problem = NumpySimulator(
+        lambda state, action, rng: (state + 1, action[:, 0]), [0], Box(0, 20), horizon=30
+    )
+    problem.baselines = lambda: {"faulty": rule, "sound": constant(2.0)}
+    scorer, policy = VectorScorer(problem, 0), Fixed(column(1.0))
+    assert scorer.check_problem(True) == []
+    score = scorer.score(policy, 10**4)
+    assert (score.cost, score.metrics["baseline/sound"], "baseline/faulty" in score.metrics) == (
+        30,
+        60,
+        False,
+    )
+    assert score.notes[-1].startswith("The baseline 'faulty' is left out")
+    assert words in score.notes[-1]
+    assert scorer.sections(policy)
+    assert scorer.figures(policy, None, [])
+
+
+def test_a_slice_along_one_entry_names_the_choices_and_keeps_huge_states():
+    problem = NumpySimulator(lambda state, action, rng: (1e20 + 0 * state, action), [0], Choices(2))
+    problem.choice_labels = [["wait", "mend"]]
+    picture = VectorScorer(problem, 0).figures(Fixed(constant(1)), None, [])["policy"]
+    assert (picture.y_label, picture.series[0].x[-1]) == ("action: 0 = wait, 1 = mend", 1e20)
