@@ -93,7 +93,7 @@ class Experiment:
         self._signals, self._should_stop, self._observe = signals, should_stop, observe
         self._first_at: dict[bytes, Call] = {}
         self._ever_broken = np.zeros(len(goal.sides), bool)
-        self._zero_or_one = {side.name for side in goal.sides if 0 < side.bound < 1}  # in every call so far
+        self._few_values: dict[str, set[float]] = {side.name: set() for side in goal.sides}  # up to three
         self._lowest_loss = math.inf
         self._failures: list[Call] = []  # in a row
         self._has_worked = any(call.outputs for call in journal.calls.values())
@@ -126,8 +126,8 @@ class Experiment:
 
     @property
     def has_noisy_constraint(self) -> bool:
-        """A chance counts even if it has always come out the same, for the other outcome may be rare."""
-        return bool(self._zero_or_one) or any(side.name in self.varying for side in self.goal.sides)
+        """An output that has taken only one or two values may be a chance, whose other outcome is rare."""
+        return any(len(values) < 3 or name in self.varying for name, values in self._few_values.items())
 
     @property
     def live_columns(self) -> np.ndarray:
@@ -182,9 +182,9 @@ class Experiment:
         return batch
 
     def compare(self, phase: str, points: np.ndarray, count: int) -> np.ndarray:
-        """The losses (points, count) on common seeds."""
-        calls = self.measure(phase, np.repeat(points, count, 0), np.tile(np.arange(count), len(points)))
-        return self.rows(calls)[:, 0].reshape(len(points), count)
+        """The losses (points, count) on common seeds. The points take turns, so one that fails makes no long row."""
+        calls = self.measure(phase, np.tile(points, (count, 1)), np.repeat(np.arange(count), len(points)))
+        return self.rows(calls)[:, 0].reshape(count, len(points)).T
 
     def rows(self, calls: Sequence[Call]) -> np.ndarray:
         """(calls, 1 + sides): the loss, and each constraint's excess. A failed call's row is NaN."""
@@ -258,7 +258,9 @@ class Experiment:
         loss, *excesses = self.goal.row(call.outputs)
         if excesses:
             self._ever_broken |= np.greater(excesses, 0)
-            self._zero_or_one = {name for name in self._zero_or_one if call.outputs[name] in (0, 1)}
+        for name, values in self._few_values.items():
+            if len(values) < 3:
+                values.add(call.outputs[name])
         if max(excesses, default=0) <= 0 and loss < self._lowest_loss:
             self.lowest, self._lowest_loss = call, loss
         earlier = self._first_at.setdefault(call.point.tobytes(), call)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 
 from spsa_torch.tuning.experiment import Experiment
+from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.minimising import cheapest
 from spsa_torch.tuning.refinement import Refinement
 from spsa_torch.tuning.search import ParameterSearch
@@ -19,6 +20,7 @@ from spsa_torch.tuning.surface import Surface
 
 _ROUNDS = 20
 _FEWEST_CALLS = 5  # in a round, if there is noise
+_TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
 
@@ -27,27 +29,23 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
     """Set ``experiment.best`` and ``experiment.shown_feasible``."""
     if not any(call.outputs for call in experiment.calls):
         return
-    refinement, noisy = Refinement(experiment, search), experiment.has_noisy_constraint
-    safest = experiment.best
-    if noisy:  # more entries have more slopes to learn, while the level always takes as long
-        surface = refinement.run(min(0.13 * experiment.space.size**0.6, 0.5), 0.6)
-    else:
-        share = 1 - 2 * _ROUNDS / max(experiment.spare, 4 * _ROUNDS)
-        surface = refinement.run(share, share)
-
+    refinement = Refinement(experiment, search)
+    safest, surface = experiment.best, refinement.run()
     batch = experiment.leg.batch if 4 * experiment.leg.batch <= experiment.spare else 1
-    least = math.ceil((_FEWEST_CALLS if noisy else 2) / batch) * batch
+    least = math.ceil((_FEWEST_CALLS if experiment.has_noisy_constraint else 2) / batch) * batch
     point, sites, done = experiment.best, _Sites(experiment, surface), 0
     while rounds_left := min(_ROUNDS - done, experiment.spare // least):
         count = experiment.spare // rounds_left
-        sites.sample(point, count if rounds_left == 1 else count // batch * batch)
+        worked = sites.sample(point, count if rounds_left == 1 else count // batch * batch)
         progress, done = (done + 1) / (done + rounds_left), done + 1
         if not sites.rows:  # nothing works here
             point = refinement.working_point() if done == 1 else safest
             continue
         point, within_reach = sites.propose(experiment.spare, progress)
         experiment.best, experiment.shown_feasible = sites.winner([point] if rounds_left == 1 else [])
-        if not within_reach and progress >= 0.5 and (safest + 0.0).tobytes() not in sites.rows:
+        if not worked:
+            point = experiment.best
+        elif not within_reach and progress >= 0.5 and (safest + 0.0).tobytes() not in sites.rows:
             point = safest
 
 
@@ -61,13 +59,19 @@ class _Sites:
         self._failing: list[np.ndarray] = []
         self._two_valued = np.array([link.two_valued for link in surface.links])
 
-    def sample(self, point: np.ndarray, count: int) -> None:
+    def sample(self, point: np.ndarray, count: int) -> bool:
+        """Returns whether the calls work there. If any have failed before, a few go first to find that out."""
         experiment, key, links = self.experiment, (point + 0.0).tobytes(), self.surface.links
-        calls = experiment.measure("select", np.tile(point, (count, 1)), range(count))
+        usual = np.mean([call.outputs is not None for call in experiment.calls])
+        calls: list[Call] = []
+        trial = min(count, _TRIAL) if usual < 1 and key not in self.rows else count
+        for size in (trial, count - trial):
+            if 0 < size <= experiment.spare and (not calls or any(call.outputs for call in calls)):
+                calls += experiment.measure("select", np.tile(point, (size, 1)), range(size))
         rows = experiment.rows([call for call in calls if call.outputs])[:, self.surface.columns]
-        if len(rows) < max(2, count / 2):
+        if len(rows) < max(2, usual * count / 2):
             self._failing.append(point)
-            return
+            return False
         experiment.near_best = calls
         self.rows[key] = np.vstack([self.rows.pop(key, rows[:0]), rows])
         self._points = np.array([np.frombuffer(key) for key in self.rows])
@@ -88,6 +92,7 @@ class _Sites:
         variances = np.where(wild & ~known, own, self._noise)
         self._quantile = scipy.special.stdtrit(counts.sum() - len(counts), 0.975)
         self.surface.condition(self._points, means, variances / counts[:, None])
+        return True
 
     def propose(self, calls_left: int, progress: float) -> tuple[np.ndarray, bool]:
         """The next point, and whether it is expected to prove feasible."""
@@ -109,7 +114,7 @@ class _Sites:
             means[:, 0] += (
                 _CAUTION * min(1, progress if lattice else 2 * progress) * (errors[:, 0] + doubt.mean(1))
             )
-            return means + self._avoidance(z)
+            return np.hstack([means + self._avoidance(z), self.surface.beyond_edge(z)])
 
         point = cheapest(self.surface.cloud, outlook, self._points[::-1], round_again=progress < 0.6)
         return point, outlook(self.surface.cloud.z(point[None]))[0, 1:].max() <= 1e-3
@@ -125,15 +130,21 @@ class _Sites:
         """Each point's cost, and the most that the end of one of its intervals passes its bound."""
         means, errors = self.surface.predict(self.surface.cloud.z(points))
         excess = means[:, 1:] + self._quantile * errors[:, 1:]
+        # A chance that has always held has no finite log-odds, so it takes the score test.
+        everywhere = np.vstack([*self.rows.values()])
+        clean = (
+            (everywhere <= 0).all(0)
+            * (self.surface.clean_seeds + len(everywhere))
+            * (self.surface.clean_seeds > 0)
+        )
         for k, point in enumerate(points):
             if (rows := self.rows.get((point + 0.0).tobytes())) is not None:
-                # An output without noise is known exactly, even on its bound. A chance that has always held has no
-                # finite log-odds, so it takes the score test.
-                margins = self._quantile * np.sqrt(self._noise / len(rows))
+                margins = self._quantile * np.sqrt(self._noise / np.maximum(len(rows), clean))
                 direct = ((rows[0] + margins) / self.surface.scales)[1:]
-                excess[k] = np.where(self._noise[1:] == 0, direct, excess[k])
-                unanimous = (self._two_valued & (rows == rows[0]).all(0))[1:]
+                unanimous = (self._two_valued & (rows <= 0).all(0))[1:]
                 excess[k] = np.where(unanimous, np.minimum(direct, excess[k]), excess[k])
+                # An output without noise is known exactly, even on its bound.
+                excess[k] = np.where(self._noise[1:] == 0, direct, excess[k])
         return means[:, 0] + _CAUTION * errors[:, 0], excess.max(1)
 
     def _avoidance(self, z: np.ndarray) -> np.ndarray | float:

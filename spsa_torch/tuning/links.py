@@ -45,15 +45,15 @@ class Link(NamedTuple):
         return np.log(below / above) / self.rate
 
 
-def choose_link(side: Side, excesses: np.ndarray, noisy: bool) -> Link:
+def choose_link(side: Side, excesses: np.ndarray) -> Link:
     """From the range of the values that the output has taken."""
     values = np.unique(excesses)
+    if len(values) == 2 and values[0] < 0 < values[1]:
+        return Link(values[0], values[1], True)
     ends = side.sign * (np.array([0.0, 1.0]) - side.bound)
     low, high = sorted(ends)
     if low < 0 < high and low <= values[0] and values[-1] <= high:
         return Link(low, high, bool(np.isin(values, ends).all()))
-    if noisy and len(values) == 2 and values[0] < 0 < values[1]:
-        return Link(values[0], values[1], True)
     if ends[0] < 0 and values[0] >= ends[0]:  # the output keeps the sign of its bound
         return Link(low=ends[0])
     return Link(high=ends[0]) if ends[0] > 0 and values[-1] <= ends[0] else Link()

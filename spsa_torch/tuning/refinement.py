@@ -35,22 +35,23 @@ class Refinement:
         self._random = np.random.default_rng(experiment.search_seed)
         experiment.best = centre
 
-    def run(self, share: float, most: float) -> Surface:
-        """Spend `share` of the spare calls, or up to `most` while there is far to go. Sets ``experiment.best``."""
+    def run(self) -> Surface:
+        """Set ``experiment.best``, and return the surface about it."""
         experiment, first = self.experiment, self._cloud
-        multiple = math.lcm(4, experiment.leg.batch)
-        multiple = multiple if 6 * multiple <= share * experiment.spare else 4
-        size = math.ceil(max(share * experiment.spare / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
-        spent, path, travelling = 0, [first.origin], False
-        while spent + size <= (most if travelling else share) * (spent + experiment.spare):
+        planned, multiple = self._share(True) * experiment.spare, math.lcm(4, experiment.leg.batch)
+        multiple = multiple if 6 * multiple <= planned else 4
+        size = math.ceil(max(planned / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
+        spent, path, settled, slack = 0, [first.origin], True, False
+        while spent + size <= self._share(settled and not slack) * (spent + experiment.spare):
             spent += size
-            if self._probe(size) < size / 2:
+            if self._probe(size) < size / 4:
                 self._cloud = self._cloud.moved(self.working_point(), _STRETCHES[0] * np.eye(first.size))
             else:
-                travelling = self._advance(path[-4:][0])
+                surface = Surface(self._probes, self._cloud)
+                settled, slack = self._advance(surface, path[-4:][0]), not _active(surface)[1:].any()
             path.append(self._cloud.origin)
             experiment.best = self.space.feasible(self._cloud.centre.copy())[0]
-        late = path[-1:] if travelling or not experiment.noisy else path[-max(1, len(path) // 4) :]
+        late = path[-1:] if not (settled and experiment.noisy) else path[-max(1, len(path) // 4) :]
         surface = Surface(self._probes, self._cloud.moved(self.space.points(np.mean(late, 0))))
         if _is_lost(surface):
             surface = Surface(self._probes, first)
@@ -61,6 +62,14 @@ class Refinement:
         """Amid the latest calls that worked."""
         return self.space.middle(list(self.space.points(self._probes.coordinates[-_FEWEST_CALLS:])))
 
+    def _share(self, settled: bool) -> float:
+        """Of the spare calls. The others fix the level of the constraints, which without noise takes few."""
+        if not self.experiment.has_noisy_constraint:
+            return 0.9
+        return (
+            min(0.13 * self._cloud.size**0.6, 0.5) if settled else 0.6
+        )  # more entries have more slopes to learn
+
     def _probe(self, count: int) -> int:
         """Call opposite pairs of points, in orthogonal directions. Returns how many of the calls worked."""
         experiment, cloud = self.experiment, self._cloud
@@ -70,24 +79,33 @@ class Refinement:
         z = np.zeros((count, self.space.size))
         z[:, cloud.free] = np.stack([u, -u], 1).reshape(count, -1) @ cloud.root
         points = [self.space.feasible(each)[0] for each in cloud.points(z.clip(*cloud.limits(_TO_BOUND)))]
+        if not experiment.has_noisy_constraint:  # noise may show only near the bound
+            points[-1] = points[0]
         experiment.near_best = calls = experiment.measure("search", np.array(points), np.arange(count) // 4)
         self._probes.add(calls)
         return sum(call.outputs is not None for call in calls)
 
-    def _advance(self, earlier: np.ndarray) -> bool:
-        """Move and reshape the cloud. Returns whether it is still infeasible, or has come far from `earlier`."""
-        cloud, surface = self._cloud, Surface(self._probes, self._cloud)
+    def _advance(self, surface: Surface, earlier: np.ndarray) -> bool:
+        """Move and reshape the cloud. Returns whether it is about feasible, and has not come far from `earlier`."""
+        cloud = surface.cloud
         centre = _step(surface)
         z = cloud.z(centre)
         self._cloud = cloud.moved(centre, _stretch(surface, float(np.linalg.norm(cloud.u(z)))))
         infeasible = (surface.quadratic(z[None])[0] > surface.slopes()[1])[1:].any()
         distance = np.linalg.norm(cloud.u((self._cloud.origin - earlier) / cloud.units))
-        return bool(infeasible or distance > cloud.reach)
+        return bool(not infeasible and distance <= cloud.reach)
 
 
 def _is_lost(surface: Surface) -> bool:
     """Whether a constraint is broken on a plateau."""
     return bool((surface.flat & (surface.levels > 0))[1:].any())
+
+
+def _active(surface: Surface) -> np.ndarray:
+    """A mask of the objective, and of the constraints whose bounds may lie within the cloud."""
+    gradients, errors = surface.slopes()
+    change = np.linalg.norm(gradients, axis=1) + errors * surface.cloud.size**0.5
+    return np.append(True, (surface.levels + 2 * change)[1:] > 0)
 
 
 def _step(surface: Surface) -> np.ndarray:
@@ -101,7 +119,7 @@ def _step(surface: Surface) -> np.ndarray:
             lost
         ):  # a constraint matters where it bars a saving, so it is likeliest to hold where the cost is high
             return values * np.append(-1, np.zeros(len(charges) - 1))
-        return values + charges * surface.change_variances(z)
+        return np.hstack([values + charges * surface.change_variances(z), surface.beyond_edge(z)])
 
     return relaxed_optimum(cloud, outlook, _TO_BOUND)
 
@@ -116,19 +134,20 @@ def _stretch(surface: Surface, step_length: float) -> np.ndarray:
     unbounded = np.maximum(space.units, np.abs(cloud.origin)) / 2
     widest = np.where(np.isfinite(space.high - space.low), space.units / 4, unbounded)[cloud.free]
     strain = cloud.root @ (np.square(cloud.units[cloud.free] / widest)[:, None] * cloud.root)
+    strain += 1.5 * np.outer(
+        surface.edge, surface.edge
+    )  # narrower probes can come nearer to where calls fail
 
     gradients, errors = surface.slopes()
     lengths, errors = np.linalg.norm(gradients, axis=1), errors * cloud.size**0.5
-    active = surface.levels + 2 * (lengths + errors) > 0
-    active[0] = True
+    active = _active(surface)
     for k in np.flatnonzero(active & ~surface.flat):
         curvatures, axes = np.linalg.eigh(surface.hessians()[k])
         bending = (axes * np.abs(curvatures)) @ axes.T * cloud.size / 2
         # The bias of a constraint's gradient is about bending² / length, and is kept near its standard error.
         allowed = (errors[k] * (lengths[k] + errors[k])) ** 0.5 if k else lengths[k] + surface.noises[k]
-        rate = surface.links[k].rate * surface.scales[k]
-        strain += bending * max(rate, 1 / allowed)
-        strain += np.outer(gradients[k], gradients[k]) * (rate / _LOG_CHANGE) ** 2
+        strain += bending * max(surface.rates[k], 1 / allowed)
+        strain += np.outer(gradients[k], gradients[k]) * (surface.rates[k] / _LOG_CHANGE) ** 2
 
     doubt = np.where(surface.flat, np.inf, errors / (lengths + 1e-300))[active].max()
     wanted = max(doubt / _PRECISE, 2.5 * step_length / cloud.reach)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.spatial
+import scipy.special
 
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
@@ -30,10 +31,14 @@ class Probes:
         self.experiment = experiment
         self.coordinates, self.seeds = np.empty((0, experiment.space.size)), np.empty(0)
         self.rows = experiment.rows([])
+        self.failed = self.coordinates
+        """The coordinates of the other calls."""
         self.add(calls)
 
     def add(self, calls: Sequence[Call]) -> None:
         experiment = self.experiment
+        if failed := [call.point for call in calls if not call.outputs]:
+            self.failed = np.vstack([self.failed, experiment.space.coordinates(np.array(failed))])
         if calls := [call for call in calls if call.outputs]:
             points = np.array([call.point for call in calls])
             self.coordinates = np.vstack([self.coordinates, experiment.space.coordinates(points)])
@@ -43,8 +48,7 @@ class Probes:
     def link(self, column: int) -> Link:
         if not column:
             return Link()
-        side = self.experiment.goal.sides[column - 1]
-        return choose_link(side, self.rows[:, column], side.name in self.experiment.varying)
+        return choose_link(self.experiment.goal.sides[column - 1], self.rows[:, column])
 
 
 class Surface:
@@ -72,6 +76,12 @@ class Surface:
         self.scales, self._coefficients, self._covariances, self.noises, self.flat = map(
             np.array, zip(*fits, strict=True)
         )
+        self.clean_seeds = len(np.unique(probes.seeds[near])) * (values <= 0).all(1)
+        """For each column, the count of the nearby probes' seeds if none of those probes broke its bound, or else 0."""
+        self.rates = self.scales * [link.rate for link in self.links]
+        """The log-odds or the logarithm for each unit of a column; zero for the identity link."""
+        self.edge, self._edge_offset = _failing_side(cloud, probes, cloud.u(z[near]), window)
+        """`edge` is the direction in u towards the calls that fail, or zero."""
         self.levels = self._coefficients[:, 0]
         """The quadratic at the centre."""
         self._misfits = np.where(self.flat, 1.0, np.clip(3 * self.noises, *_MISFIT))
@@ -79,6 +89,10 @@ class Surface:
     def quadratic(self, z: np.ndarray) -> np.ndarray:
         """(points, columns)."""
         return self._features(z) @ self._coefficients.T
+
+    def beyond_edge(self, z: np.ndarray) -> np.ndarray:
+        """(points, 1): positive on the side where the calls fail, if there is one."""
+        return self.cloud.u(z) @ self.edge[:, None] - self._edge_offset
 
     def change_variances(self, z: np.ndarray) -> np.ndarray:
         """(points, columns): of the quadratic's change from the centre."""
@@ -125,8 +139,8 @@ class Surface:
             noisy[:, diagonal, diagonal] += variances.T / slopes / scales**2
             self._inverse_root = np.linalg.inv(np.linalg.cholesky(noisy))
             self._innovations = np.einsum("cst,ct->cs", self._inverse_root, observed - prior)
-            longest = 2 / np.array([[link.rate or 1e-300] for link in self.links]) / scales
-            estimates = estimates + np.clip(self.predict(z)[0].T - estimates, -longest, longest)
+            change = self.predict(z)[0].T - estimates
+            estimates = estimates + change / np.maximum(1, np.abs(change) * self.rates[:, None] / 2)
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means (points, columns), and their standard errors, after `condition`."""
@@ -161,3 +175,25 @@ class Surface:
         return np.hstack(
             [np.ones_like(radial), u, radial, z[:, self.cloud.free] ** 2 / 2**0.5, u[:, first] * u[:, second]]
         )
+
+
+def _failing_side(
+    cloud: Cloud, probes: Probes, worked: np.ndarray, window: float
+) -> tuple[np.ndarray, float]:
+    """A plane, by its normal and offset in u, with most of the calls that `worked` on its near side.
+
+    The normal is Fisher's discriminant. It is zero unless Hotelling's test finds that failures depend on the place.
+    """
+    failed = cloud.u((probes.failed - cloud.origin) / cloud.units)
+    failed = failed[np.square(failed).mean(1) < 3 * window]
+    if len(failed):
+        both = np.vstack([worked, failed])
+        both -= both.mean(0)
+        difference = failed.mean(0) - worked.mean(0)
+        normal = np.linalg.solve(both.T @ both / len(both) + 0.1 * np.eye(cloud.size), difference)
+        if normal @ difference * len(failed) * len(worked) / len(both) > scipy.special.chdtri(
+            cloud.size, 1e-3
+        ):
+            normal /= np.linalg.norm(normal)
+            return normal, float(np.quantile(worked @ normal, 0.6))
+    return np.zeros(cloud.size), 1.0
