@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 from harness import Targets
-from scipy.stats import norm, poisson
+from scipy.stats import binom, gamma, norm, poisson
 
-from spsa_torch import Box, Integers, tune
+from spsa_torch import Box, Integers, LogScale, Shares, tune
 
 BUDGET = 3000
 
@@ -134,7 +134,143 @@ def machines():
     )
 
 
-PROBLEMS = {make.__name__: make for make in (stock, depots, loads, two_markets, spares, shifts, machines)}
+def six_parts():
+    """Six stocks that must all suffice at once, in a box that is far wider than their demands vary."""
+    prices, mean = np.array([1, 2, 3, 1, 2, 1.5]), np.array([50.0, 80, 30, 100, 60, 40])
+
+    def means(p):
+        return prices @ p["x"], norm.cdf(p["x"], mean, mean / 10).prod()
+
+    def run(p, draw):
+        return prices @ p["x"], (draw.normal(mean, mean / 10) <= p["x"]).all()
+
+    return Known({"x": Box([0] * 6, 250)}, run, means, [0.8], least(means, [0.8], 1.2 * mean))
+
+
+def rare_overload():
+    """The 99% quantile of a load, whose rise takes a twentieth of the range of the logarithm."""
+    return Known(
+        {"x": LogScale(1, 1e4)},
+        lambda p, draw: (p["x"], draw.lognormal(3, 0.08) <= p["x"]),
+        lambda p: (p["x"], norm.cdf(math.log(p["x"]), 3, 0.08)),
+        [0.99],
+        math.exp(norm.ppf(0.99, 3, 0.08)),
+    )
+
+
+def kit():
+    """Three whole stocks that must all suffice at once."""
+    prices, rates = np.array([3.0, 5, 8]), np.array([60, 40, 25])
+    kits = np.array(list(itertools.product(*(range(rate, rate + 30) for rate in rates))))
+    return Known(
+        {"x": Integers([0] * 3, 150)},
+        lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= p["x"]).all()),
+        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).prod()),
+        [0.9],
+        (kits @ prices)[poisson.cdf(kits, rates).prod(1) >= 0.9].min(),
+    )
+
+
+def portfolio():
+    """Shares of five assets. A call's cost has a standard deviation as large as the range of its mean."""
+    mean, spread = np.array([1.0, 3, 5, 8, 10]), np.array([0.5, 4, 8, 14, 22])
+
+    def means(p):
+        shares = p["x"] / p["x"].sum()
+        return 20 - mean @ shares, norm.cdf((mean @ shares + 2) / np.linalg.norm(spread * shares))
+
+    def run(p, draw):
+        gain = draw.normal(mean, spread) @ p["x"]
+        return 20 - gain, gain >= -2
+
+    best = least(lambda p: means({"x": p["x"] ** 2}), [0.95], np.ones(5))
+    return Known({"x": Shares(5)}, run, means, [0.95], best)
+
+
+def deadline():
+    """The speeds of four tasks in a row, whose total time must keep to a deadline."""
+    prices, work = np.array([2.0, 1, 3, 1.5]), np.array([4, 9, 2, 6])
+
+    def means(p):
+        times = work / p["x"]
+        return prices @ p["x"], norm.cdf(8, times.sum(), 0.2 * np.linalg.norm(times))
+
+    def run(p, draw):
+        return prices @ p["x"], draw.normal(work, 0.2 * work) @ (1 / p["x"]) <= 8
+
+    return Known({"x": Box([0.2] * 4, 12)}, run, means, [0.95], least(means, [0.95], [2.0, 4, 1.2, 3]))
+
+
+def blend():
+    """Four feeds of uncertain content, which must supply two nutrients."""
+    prices, content = np.array([2.0, 3, 4.5, 3.5]), np.array([[1, 3, 4, 1.5], [2, 1, 3.5, 4]])
+
+    def means(p):
+        return prices @ p["x"], *norm.sf(
+            [40, 45], content @ p["x"], 0.15 * np.linalg.norm(content * p["x"], axis=1)
+        )
+
+    def run(p, draw):
+        return prices @ p["x"], *(draw.normal(content, 0.15 * content) @ p["x"] >= [40, 45])
+
+    best = least(lambda p: means({"x": p["x"] ** 2}), [0.9, 0.9], np.full(4, 2.2))
+    return Known({"x": Box([0] * 4, 30)}, run, means, [0.9, 0.9], best)
+
+
+def reservoir():
+    """A dam and a pump under a skewed demand, with a noisy cost."""
+
+    def means(p):
+        return p["x"][0] + 0.02 * p["x"][1] ** 2 + 50, gamma.cdf(p["x"] @ [1, 2], 25, scale=6)
+
+    def run(p, draw):
+        cost = p["x"][0] + draw.exponential(0.02) * p["x"][1] ** 2 + draw.normal(50, 10)
+        return cost, draw.gamma(25, 6) <= p["x"] @ [1, 2]
+
+    return Known({"x": Box([0, 0], [400, 100])}, run, means, [0.95], least(means, [0.95], [100, 50]))
+
+
+def overbooking():
+    """The tickets sold in two classes, whose passengers must fit into their cabins. The cost is the revenue forgone."""
+    fares, shows, seats = np.array([1.0, 3]), np.array([0.85, 0.75]), np.array([180, 40])
+    sales = np.array(list(itertools.product(range(180, 240), range(40, 70))))
+    return Known(
+        {"x": Integers([100, 20], [300, 90])},
+        lambda p, draw: (570 - fares @ p["x"], (draw.binomial(p["x"], shows) <= seats).all()),
+        lambda p: (570 - fares @ p["x"], binom.cdf(seats, p["x"], shows).prod()),
+        [0.9],
+        570 - (sales @ fares)[binom.cdf(seats, sales, shows).prod(1) >= 0.9].max(),
+    )
+
+
+def wards():
+    """The beds of five wards, which must suffice on 90% of the wards' days in a fortnight."""
+    prices, rates = np.array([1.0, 1.3, 2, 1, 1.6]), np.array([30, 22, 10, 45, 16])
+    beds = rates + np.indices([13] * 5).reshape(5, -1).T
+    return Known(
+        {"x": Integers([1] * 5, 80)},
+        lambda p, draw: (prices @ p["x"], (draw.poisson(rates, (14, 5)) <= p["x"]).mean()),
+        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).mean()),
+        [0.9],
+        (beds @ prices)[poisson.cdf(beds, rates).mean(1) >= 0.9].min(),
+    )
+
+
+DEVELOPED_ON = (
+    stock,
+    depots,
+    loads,
+    two_markets,
+    spares,
+    shifts,
+    machines,
+    six_parts,
+    rare_overload,
+    kit,
+    portfolio,
+)
+HELD_OUT = deadline, blend, reservoir, overbooking, wards
+PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT}
 
 
 def attempt(problem, seed):
@@ -162,7 +298,9 @@ def main():
     warnings.simplefilter("ignore")
     targets = Targets()
     for name in options.problems:
-        problem, seeds = PROBLEMS[name](), range(options.first_seed, options.first_seed + options.seeds)
+        # Each problem has its own seeds, or one lucky run of normal draws would show in all of them.
+        first = options.first_seed + 1000 * list(PROBLEMS).index(name)
+        problem, seeds = PROBLEMS[name](), range(first, first + options.seeds)
         excesses, misses, results = zip(*(attempt(problem, seed) for seed in seeds), strict=True)
         targets.at_most(f"{name}: median excess cost", 100 * np.median(excesses), 2, "%")
         targets.note(f"{name}: largest excess cost", 100 * max(excesses), "%")

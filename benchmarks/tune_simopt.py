@@ -11,6 +11,7 @@ import argparse
 import json
 import math
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,12 +23,14 @@ from simopt.directory import problem_directory, solver_directory
 from simopt.experiment.run_solver import _run_mrep
 from simopt.problem import MRG32k3a, Solution
 
-SMOOTH, CHANCE, ANY = ("ASTRODF", "NELDMD"), ("FCSA", "RNDSRCH"), ("RNDSRCH",)
-# For each problem: the solvers that it is given to, and the replications behind a score. ADAM, ALOE, SPSA and STRONG
-# take only what ASTRO-DF takes. DASSO fails on two of its three problems here, and is far too slow for the third.
+RUN_ONCE = "ADAM", "ALOE", "SPSA", "STRONG"  # to save time; a lucky run then counts against `tune`
+SMOOTH = "ASTRODF", "NELDMD", *RUN_ONCE
+CHANCE, ANY = ("FCSA", "RNDSRCH"), ("RNDSRCH",)
+# For each problem: the solvers that it is given to, and the replications behind a score. DASSO fails on two of
+# its three problems here, and is far too slow for the third.
 # ERM-EXAMPLE-1 is left out, since the package lacks its data file.
 PROBLEMS = {
-    "AMBULANCE-1": (("ASTRODF",), 100),
+    "AMBULANCE-1": (SMOOTH + ANY, 100),
     "AMUSEMENTPARK-1": (ANY, 20),
     "CHESS-1": (CHANCE, 100),
     "CNTNEWS-1": (SMOOTH + ANY, 2000),
@@ -43,7 +46,7 @@ PROBLEMS = {
     "HOTEL-1": (ANY, 20),
     "IRONORE-1": (ANY, 100),
     "IRONORECONT-1": (SMOOTH, 100),
-    "MM1-1": (("ASTRODF",), 50),
+    "MM1-1": (SMOOTH + ANY, 50),
     "NETWORK-1": (ANY, 50),
     "PARAMESTI-1": (SMOOTH + ANY, 2000),
     "RMITD-1": (ANY, 2000),
@@ -114,7 +117,13 @@ def tuned(name, seed):
 
 
 def solved(name, solver, seed):
-    history, _ = _run_mrep(solver_directory[solver](), problem_directory[name](), seed)
+    """A solver that fails keeps the start."""
+    problem = problem_directory[name]()
+    try:
+        history, _ = _run_mrep(solver_directory[solver](), problem, seed)
+    except Exception as error:
+        print(f"{solver} failed on {name}: {error!r}", file=sys.stderr)
+        return list(problem.factors["initial_solution"])
     return np.asarray(history["solution"].iloc[-1]).tolist()
 
 
@@ -162,7 +171,11 @@ def main():
         seeds = range(options.slow_seeds if name in SLOW else options.seeds)
         start, _ = median_run(name, [problem_directory[name]().factors["initial_solution"]], cache)
         peers = {
-            solver: median_run(name, [cache(solved, name, solver, seed) for seed in seeds], cache)
+            solver: median_run(
+                name,
+                [cache(solved, name, solver, seed) for seed in ([0] if solver in RUN_ONCE else seeds)],
+                cache,
+            )
             for solver in PROBLEMS[name][0]
         }
         best = min(peers, key=lambda solver: (not peers[solver][1], peers[solver][0].mean()))

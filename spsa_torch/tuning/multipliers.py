@@ -25,6 +25,7 @@ class Multipliers:
         self._multipliers = np.zeros(count)  # zero until the output is seen to respond
         self._squares = np.zeros(count)
         self._spreads = np.zeros(1 + count)  # the mean squares of the differences within a step
+        self._responses = np.zeros(1 + count)  # the latest of those that was not zero
         self._steps = 0
 
     @property
@@ -48,7 +49,11 @@ class Multipliers:
             return rows[:, 0]
         self._steps += 1
         rate = max(1 - _MEMORY, 1 / self._steps)
-        self._spreads += rate * (_tempered(measured.var(0), self._spreads) - self._spreads)
+        spreads = (measured - measured[0]).var(0)  # so that a constant gives zero, without rounding errors
+        self._responses = np.where(spreads > 0, spreads, self._responses)
+        # While a chance does not respond its spread must not fade away, for λ would grow without limit.
+        spreads = np.where(spreads > 0, spreads, self._responses / _RANGE)
+        self._spreads += rate * (_tempered(spreads, self._spreads) - self._spreads)
         self._squares += rate * (_tempered(np.square(measured[:, 1:]).mean(0), self._squares) - self._squares)
         scales = np.sqrt(self._squares) + np.finfo(float).tiny
         breach = np.clip(near[:, 1:].mean(0) / scales, -3, 3)

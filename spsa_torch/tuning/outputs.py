@@ -59,7 +59,8 @@ def summary_rows(goal: Goal, result: TuneResult) -> list[list[str]]:
     if result.gain is not None:
         rows.append(["gain", f"{_estimate(result.gain, result.gain_interval, 'over the start')}"])
     if goal.sides:
-        rows.append(["feasible", "yes, with 95% confidence" if result.feasible else "not shown"])
+        shown = "yes, with 95% confidence, by more calls than the intervals above rest on"
+        rows.append(["feasible", shown if result.feasible else "not shown"])
     return rows
 
 

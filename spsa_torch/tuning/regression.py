@@ -83,7 +83,14 @@ class Regression:
             determined = np.bincount(kinds, 1 - covariance.diagonal() / variances[kinds], len(first)).clip(0)
             variances = (np.bincount(kinds, coefficients**2, len(first)) + first) / (determined + 1)
             variances[LEVEL], used = first[LEVEL] + (not link.rate) * 1e3 * common, determined[LINEAR:].sum()
-        return Fit(scale, coefficients, (covariance + covariance.T) / 2, float(np.sqrt(2 * own)), flat)
+        # Under that floor the calls that tell most are noisier than the pooled variance says.
+        shares = slopes * precisions**2
+        understated = np.average(shares, weights=weights * shares * slopes) / np.average(
+            shares, weights=weights
+        )
+        return Fit(
+            scale, coefficients, understated * (covariance + covariance.T) / 2, float(np.sqrt(2 * own)), flat
+        )
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted differences from each seed's mean, and those means."""

@@ -91,6 +91,47 @@ def test_a_chance_constraint_is_met_with_a_small_margin_from_either_plateau(kind
     assert 0.895 < NormalDist(100, 10).cdf(result.best["stock"]) < 0.96
 
 
+@pytest.mark.slow
+def test_stocks_that_must_all_suffice_are_found_in_a_box_far_wider_than_their_demands_vary():
+    mean = np.array([50.0, 80, 30, 100])
+
+    def run(p, seed):
+        served = (np.random.default_rng(seed).normal(mean, mean / 10) <= p["x"]).all()
+        return {"cost": (p["x"] / mean).sum(), "served": served}
+
+    result = tune(run, {"x": Box([0] * 4, 400)}, 2000, constraints={"served": Box(0.8, 1)})
+    assert result.feasible
+    assert scipy.stats.norm.cdf(result.best["x"], mean, mean / 10).prod() > 0.795
+    assert result.cost < 1.02 * 4 * NormalDist(1, 0.1).inv_cdf(0.8**0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*calls failed")
+def test_a_constrained_answer_keeps_clear_of_where_the_calls_fail():
+    def run(p, seed):
+        served = random.Random(seed).gauss(1, 1) < p["y"]
+        return {"cost": (p["x"] - 2) ** 2 + p["y"], "served": served} if p["x"] < 1 else None
+
+    result = tune(run, {"x": Box(-5, 5), "y": Box(0, 10)}, 1000, constraints={"served": Box(0.9, 1)})
+    assert result.feasible
+    assert 0.6 < result.best["x"] < 1
+    assert 2.25 < result.best["y"] < 2.7  # the 90% quantile is 2.28
+
+
+@pytest.mark.parametrize("miss", [0, 1])
+def test_a_chance_that_does_not_bind_leaves_the_optimum_alone_and_is_shown_to_hold(miss):
+    def run(p, seed):
+        draw = random.Random(seed)
+        return {
+            "cost": (p["x"] - draw.gauss(1, 0.5)) ** 2,
+            "served": not miss or p["x"] > draw.gauss(-3, 0.5),
+        }
+
+    result = tune(run, {"x": Box(-9, 5)}, 300, constraints={"served": Box(0.9, 1)})
+    assert result.feasible
+    assert result.best["x"] == pytest.approx(1, abs=0.25)
+
+
 def test_constraints_without_noise_are_met_exactly():
     def run(p, seed):
         return {"cost": -p["a"] - 2 * p["b"], "radius": math.hypot(p["a"], p["b"]), "b": p["b"]}
