@@ -22,6 +22,10 @@ from harness import Targets
 from simopt.directory import problem_directory, solver_directory
 from simopt.experiment.run_solver import _run_mrep
 from simopt.problem import MRG32k3a, Solution
+from simopt.solvers import spsa
+
+# This solver takes `float` of an array with one entry, which the latest NumPy refuses.
+spsa.float = lambda value: np.asarray(value, float).item()
 
 RUN_ONCE = "ADAM", "ALOE", "SPSA", "STRONG"  # to save time; a lucky run then counts against `tune`
 SMOOTH = "ASTRODF", "NELDMD", *RUN_ONCE

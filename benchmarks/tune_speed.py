@@ -41,11 +41,14 @@ def workers(targets, options, budget=640):
     targets.at_least("Speed of 2 workers over one", seconds[1] / seconds[2], 1.8)
     targets.at_least("Speed of 16 workers over one", seconds[1] / seconds[16], 12)
     # The result depends on the batch alone, so its quality can be measured without sleeping.
+    medians = {}
     for batch in (1, 16):
-        median = np.median(
-            [excess(tune(run, SPACE, budget, batch=batch, seed=seed).best) for seed in range(10)]
+        answers = [tune(run, SPACE, budget, batch=batch, seed=seed).best for seed in range(20)]
+        medians[batch] = np.median([*map(excess, answers)])
+        targets.note(
+            f"Median excess in batches of {batch}, from {excess({'x': 0}):g} at the start", medians[batch]
         )
-        targets.note(f"Median excess in batches of {batch}, from {excess({'x': 0}):g} at the start", median)
+    targets.at_most("The excess in batches of 16 over that in batches of 1", medians[16] / medians[1], 2)
 
 
 def overhead(targets, options):

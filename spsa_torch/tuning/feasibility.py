@@ -42,7 +42,9 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
             point = refinement.working_point() if done == 1 else safest
             continue
         point, within_reach = sites.propose(experiment.spare, progress)
-        experiment.best, experiment.shown_feasible = sites.winner([point] if rounds_left == 1 else [])
+        # The last proposal needs no calls of its own, unless calls can settle the matter exactly.
+        untried = [point] if rounds_left == 1 and experiment.has_noisy_constraint else []
+        experiment.best, experiment.shown_feasible = sites.winner(untried)
         if not worked:
             point = experiment.best
         elif not within_reach and progress >= 0.5 and (safest + 0.0).tobytes() not in sites.rows:
@@ -61,7 +63,7 @@ class _Sites:
 
     def sample(self, point: np.ndarray, count: int) -> bool:
         """Returns whether the calls work there. If any have failed before, a few go first to find that out."""
-        experiment, key, links = self.experiment, (point + 0.0).tobytes(), self.surface.links
+        experiment, key = self.experiment, (point + 0.0).tobytes()
         usual = np.mean([call.outputs is not None for call in experiment.calls])
         calls: list[Call] = []
         trial = min(count, _TRIAL) if usual < 1 and key not in self.rows else count
@@ -74,13 +76,17 @@ class _Sites:
             return False
         experiment.near_best = calls
         self.rows[key] = np.vstack([self.rows.pop(key, rows[:0]), rows])
+        self._update_surface()
+        return True
+
+    def _update_surface(self) -> None:
+        links = self.surface.links
         self._points = np.array([np.frombuffer(key) for key in self.rows])
         counts = np.array([len(rows) for rows in self.rows.values()])
         means = np.array([rows.mean(0) for rows in self.rows.values()])
         own = np.array([(rows - rows[0]).var(0, ddof=1) for rows in self.rows.values()])
-        own /= np.array(
-            [link.mean_and_slope(link.predictor(m))[1] for link, m in zip(links, means.T, strict=True)]
-        ).T
+        for k, link in enumerate(links):  # as it would be at the bound
+            own[:, k] /= link.mean_and_slope(link.predictor(means[:, k]))[1]
         # A skewed output's sample variance rises with its mean, so weights from it would bias the level. The sites
         # share one variance, but for those far noisier than the rest.
         typical = np.median(np.repeat(own, counts, 0), 0)
@@ -92,7 +98,6 @@ class _Sites:
         variances = np.where(wild & ~known, own, self._noise)
         self._quantile = scipy.special.stdtrit(counts.sum() - len(counts), 0.975)
         self.surface.condition(self._points, means, variances / counts[:, None])
-        return True
 
     def propose(self, calls_left: int, progress: float) -> tuple[np.ndarray, bool]:
         """The next point, and whether it is expected to prove feasible."""
@@ -131,12 +136,8 @@ class _Sites:
         means, errors = self.surface.predict(self.surface.cloud.z(points))
         excess = means[:, 1:] + self._quantile * errors[:, 1:]
         # A chance that has always held has no finite log-odds, so it takes the score test.
-        everywhere = np.vstack([*self.rows.values()])
-        clean = (
-            (everywhere <= 0).all(0)
-            * (self.surface.clean_seeds + len(everywhere))
-            * (self.surface.clean_seeds > 0)
-        )
+        everywhere, seeds = np.vstack([*self.rows.values()]), self.surface.clean_seeds
+        clean = np.where((seeds > 0) & (everywhere <= 0).all(0), seeds + len(everywhere), 0)
         for k, point in enumerate(points):
             if (rows := self.rows.get((point + 0.0).tobytes())) is not None:
                 margins = self._quantile * np.sqrt(self._noise / np.maximum(len(rows), clean))

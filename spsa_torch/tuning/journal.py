@@ -99,8 +99,12 @@ class Journal:
         """Returns whether the file has its header."""
         with folder.as_input_error(path):
             content = path.read_bytes()
-        *lines, torn = content.split(b"\n")
+        lines = content.splitlines()
+        ended = content.endswith((b"\n", b"\r"))
+        torn = lines.pop() if lines and not ended and not _is_json(lines[-1]) else b""
         for number, line in enumerate(lines, 1):
+            if number > 1 and not line.strip():
+                continue
             try:
                 record = json.loads(line)
                 if number == 1:
@@ -115,6 +119,9 @@ class Journal:
                 ) from None
         if torn:  # the process was killed while it wrote this line
             os.truncate(path, len(content) - len(torn))
+        elif lines and not ended:  # an editor has dropped the last line's end
+            with folder.as_input_error(path), path.open("ab") as file:
+                file.write(b"\n")
         return bool(lines)
 
     def _take(self, record: dict[str, Any]) -> None:
@@ -133,6 +140,14 @@ class Journal:
             }
             point = np.array(call.point, float).reshape(len(self.leg.start) if self.leg else 0)
             self.calls[call.number] = call._replace(point=point, outputs=outputs)
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True
 
 
 def _check_header(path: Path, header: dict[str, Any], settings: dict[str, Any]) -> None:

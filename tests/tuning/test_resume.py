@@ -79,6 +79,17 @@ def test_a_killed_run_with_workers_and_a_torn_last_line_goes_on(tmp_path):
     assert journalled(tmp_path) == 100
 
 
+@pytest.mark.parametrize(
+    "edit", [bytes.rstrip, lambda text: text + b"\n \n", lambda text: text.replace(b"\n", b"\r")]
+)
+def test_a_journal_whose_line_ends_an_editor_has_changed_keeps_every_call(tmp_path, edit):
+    made = tune(Counted(), BOWL, 40, out=tmp_path, callback=lambda so_far: so_far.calls > 5).calls
+    path, function = tmp_path / "journal.jsonl", Counted()
+    path.write_bytes(edit(path.read_bytes()))
+    for _ in range(2):
+        assert tune(function, BOWL, 40, out=tmp_path, resume=True).calls == made + function.count == 40
+
+
 def test_a_call_that_ctrl_c_breaks_is_not_recorded_as_failed(tmp_path):
     def broken_program():
         interrupt()
