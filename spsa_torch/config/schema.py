@@ -193,7 +193,9 @@ def validate(data: Data) -> Config:
         _anchored(problem_name, Path()),
         problem
         if is_own(problem_name)
-        else _validated(family.problems[problem_name].options, problem, "problem.", "name" in top.problem),
+        else _validated(
+            family.problems[problem_name].options, problem, "problem.", top.problem.get("name") is not None
+        ),
         algorithm_name,
         _validated(family.algorithms[algorithm_name].options, algorithm, "algorithm."),
         top.seed,

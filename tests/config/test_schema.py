@@ -130,3 +130,9 @@ def test_any_text_is_data_or_an_input_error(text):
 def test_any_value_makes_a_config_or_an_input_error(key, value):
     with contextlib.suppress(InputError):
         assert isinstance(config.load("flow/aca2", {key: value}), config.Config)
+
+
+@pytest.mark.parametrize("name", [{}, {"name": None}])
+def test_an_option_of_a_problem_that_is_not_named_points_to_that_problem(name):
+    with pytest.raises(InputError, match="add name: network"):
+        config.validate({"problem": name | {"stations": [1, 2]}})
