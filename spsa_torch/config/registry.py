@@ -22,7 +22,10 @@ POLICIES = {name: target for family in FAMILIES for name, target in family.polic
 
 
 def family(problem: str, algorithm: str) -> Family:
-    """That of a shipped problem. For a user's, whose class is not imported yet, it is the method's."""
+    """Where a config's options are found: in a shipped problem's family, or else in the method's first.
+
+    A user's class is not imported yet. Only `training.methods.require_fit` can tell its family.
+    """
     return PROBLEMS.get(problem) or ALGORITHMS[algorithm]
 
 

@@ -11,7 +11,6 @@ from pydantic import Field, ValidationError
 
 from spsa_torch._errors import InputError, unknown
 from spsa_torch.config import registry, yaml_data
-from spsa_torch.config.families import Family
 from spsa_torch.options.base import Count, Index, Options, Positive, Schedule
 from spsa_torch.options.tabular.mdp import GYM
 
@@ -75,10 +74,6 @@ class Config:
     device: str = "cpu"
     score_budget: int | None = None
     """The transitions that score the policy, and as many again that estimate its gap; None for a share of the run."""
-
-    @property
-    def family(self) -> Family:
-        return registry.family(self.problem_name, self.algorithm_name)
 
     def require_permission(self, allow_import: bool) -> None:
         if is_own(self.problem_name) and not allow_import:

@@ -29,7 +29,8 @@ _UNSTORED = "<not plain data>"
 
 def build(config: Config, allow_import: bool) -> Problem:
     if isinstance(config.problem, Options):
-        return pkgutil.resolve_name(config.family.problems[config.problem_name].target)(config.problem)
+        shipped = registry.PROBLEMS[config.problem_name].problems[config.problem_name]
+        return pkgutil.resolve_name(shipped.target)(config.problem)
     config.require_permission(allow_import)
     if unstored := [name for name, value in config.problem.items() if value == _UNSTORED]:
         raise InputError(

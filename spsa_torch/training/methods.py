@@ -37,11 +37,12 @@ def with_default_algorithm(data: config.Data, allow_import: bool) -> config.Data
     return config.override(data, {"algorithm.name": default_algorithm(problem)})
 
 
-def require_fit(problem: Any, name: str) -> None:
-    """Refuse a problem that the method `name` cannot take, and name the methods that can."""
+def require_fit(problem: Any, name: str) -> Family:
+    """The problem's family. If the method `name` cannot take the problem, the refusal names those that can."""
     family = family_of(problem)
     if family is not None and name in family.algorithms:
-        objection = _objection(family.algorithms[name], problem, family)
+        if not (objection := _objection(family.algorithms[name], problem, family)):
+            return family
     else:
         given = (
             f"the class {problem.__name__} itself"
@@ -50,9 +51,8 @@ def require_fit(problem: Any, name: str) -> None:
         )
         kinds = [each.interface.rpartition(":")[2] for each in registry.FAMILIES if name in each.algorithms]
         objection = f"takes an instance of {_either(kinds)}, and was given {given}"
-    if objection:
-        fitting = _fitting(problem, family)
-        raise InputError(f"{name} {objection}" + (f": use {_either(fitting)}" if fitting else ""))
+    fitting = _fitting(problem, family)
+    raise InputError(f"{name} {objection}" + (f": use {_either(fitting)}" if fitting else ""))
 
 
 def move_to_device(problem: Any, settings: config.Config) -> None:
@@ -62,7 +62,7 @@ def move_to_device(problem: Any, settings: config.Config) -> None:
         raise InputError(
             f"unknown device {settings.device!r}: give cpu, cuda or cuda:N, for example"
         ) from None
-    if not (family_of(problem) or settings.family).any_device:
+    if not require_fit(problem, settings.algorithm_name).any_device:
         if device.type != "cpu":
             bound = (
                 "steps an environment on the CPU"
@@ -83,7 +83,6 @@ def move_to_device(problem: Any, settings: config.Config) -> None:
 
 def scorer_class(problem: Any, family: Family) -> Any:
     """A shipped problem's own, or else its family's."""
-    family = family_of(problem) or family
     own = (
         entry.scorer
         for entry in family.problems.values()

@@ -46,15 +46,15 @@ class Run:
                 f"the config asks for {settings.seeds} seeds, which only the train command can run"
             )
         self.problem = building.build(settings, allow_import) if problem is None else problem
-        methods.require_fit(self.problem, settings.algorithm_name)
+        family = methods.require_fit(self.problem, settings.algorithm_name)
         methods.move_to_device(self.problem, settings)
         self.fingerprint = building.fingerprint(self.problem)
-        method = settings.family.algorithms[settings.algorithm_name]
+        method = family.algorithms[settings.algorithm_name]
         kind = pkgutil.resolve_name(method.target)
         build = functools.partial(kind, self.problem, settings.algorithm, settings.seed)
         only_time = settings.budget is None and settings.seconds is not None
         self.algorithm: Algorithm = build(UNLIMITED if only_time and kind.follows_clock else settings.budget)
-        self.scorer: Scorer = methods.scorer_class(self.problem, settings.family)(
+        self.scorer: Scorer = methods.scorer_class(self.problem, family)(
             self.problem, settings.seed, self.algorithm.exploration
         )
         self.problem_notes = self.scorer.check_problem(self.algorithm.common_random_numbers)
