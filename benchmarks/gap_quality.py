@@ -1,6 +1,8 @@
 """Whether a run says how far from the best it has ended, and how near it comes on problems made to mislead it.
 
-Name some of the parts to run only those: ``python benchmarks/gap_quality.py estimates``.
+    python benchmarks/gap_quality.py [PART ...] [--only WORDS ...] [--seeds N] [--seed FIRST]
+
+``--only`` keeps the cases whose names contain one of those, as in ``large --only Corridor``.
 """
 
 import argparse
@@ -9,13 +11,28 @@ import math
 import sys
 import time
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from harness import Targets
+from vector_problems import design, held_out, textbook
 
-from spsa_torch import Box, Choices, Grid, Simulator, TupleStates, exact, load_mdp, samplers
+from spsa_torch import (
+    Box,
+    Choices,
+    FunctionSimulator,
+    Grid,
+    Simulator,
+    TupleStates,
+    exact,
+    fit,
+    load_mdp,
+    samplers,
+)
+from spsa_torch.scoring.tabular.scorer import TabularScorer
 from spsa_torch.training import methods, verdicts
 from spsa_torch.training.run import Run
 
@@ -55,6 +72,37 @@ class CrissCross(Simulator):
         return torch.sparse_coo_tensor(places, self.chances.repeat(self.states), (self.states,) * 2), cost
 
 
+class LostSales(Simulator):
+    """Up to 20 units on hand and 10 on order, which arrive a period later: 231 states and 11 actions."""
+
+    def __init__(self):
+        super().__init__(TupleStates(21, 11), Choices(11))
+        self.demands = torch.arange(30)
+        self.chances = torch.distributions.Poisson(torch.tensor(5.0).double()).log_prob(self.demands).exp()
+
+    def outcome(self, state, order, demand):
+        left = state // 11 - demand
+        return (left.relu() + state % 11).clamp(max=20) * 11 + order, (
+            left.relu() + 9 * (-left).relu()
+        ).double()
+
+    def forward(self, state, action, generator):
+        return self.outcome(
+            state, action, samplers.categorical(self.chances, len(state), generator=generator)
+        )
+
+    def law(self, action):
+        after, cost = self.outcome(torch.arange(231)[:, None], action[:, None], self.demands)
+        return cost.new_zeros(231, 231).scatter_add(
+            1, after, self.chances.expand_as(after)
+        ), cost @ self.chances
+
+    @staticmethod
+    def step(state, order, rng):
+        left = state[0] - rng.poisson(5)
+        return (min(max(left, 0) + state[1], 20), order), max(left, 0) + 9 * max(-left, 0)
+
+
 def random_mdp(discount):
     random = np.random.default_rng(7)
     return load_mdp(
@@ -83,6 +131,32 @@ RUNS = {
     "season": (lambda: Season(10, 50, Grid(range(1, 11))), "fitted-model", (5e3, 3e5)),
     "age replacement": (AgeReplacement, "fitted-model", (3e3, 1e6)),
 }
+# The estimate's design and constants were chosen without these.
+HELD_OUT = {
+    "held out: lost sales": (LostSales, "rpafa2", (1e5, 1e6)),
+    "held out: flow, a long buffer": (lambda: flow(buffer=200), "aca2", (1e5, 1e6)),
+    "held out: stock, discounted": (lambda: Stock(mean=8.0, discount=0.99), "aca2", (2e4, 3e5)),
+    "held out: service, discounted": (lambda: Service(20, 0.3, 50.0, discount=0.98), "aca2", (3e4, 5e5)),
+    "held out: Taxi": (lambda: load_mdp("gym:Taxi-v4", discount=0.95), "rpafa2", (1e5, 2e6)),
+    "held out: slippery cliff": (
+        lambda: load_mdp("gym:CliffWalkingSlippery-v1", discount=0.95),
+        "rpafa2",
+        (5e4, 1e6),
+    ),
+    "held out: season, a box": (lambda: Season(5, 30), "fitted-model", (1e5, 2e6)),
+}
+VECTOR = (
+    design.PROBLEMS | textbook.PROBLEMS | {f"held out: {k}": make for k, make in held_out.PROBLEMS.items()}
+)
+
+
+class Cases(NamedTuple):
+    seeds: range
+    words: list[str]
+
+    def named(self, cases: Iterable[tuple]) -> list[tuple]:
+        """Those that are asked for. Each begins with its name."""
+        return [case for case in cases if any(word in case[0] for word in self.words)]
 
 
 def trained(problem: Simulator, method: str | None = None, budget: float | None = None, seed: int = 0) -> Run:
@@ -110,22 +184,43 @@ def estimated(run: Run) -> tuple[float | None, bool, float]:
     return gap, bool(verdicts.gap_notes(run.scorer, gap, None, None)), time.process_time() - began
 
 
-def estimates(targets: Targets, seeds: range) -> None:
+def estimates(targets: Targets, cases: Cases) -> None:
     rows = []
-    for name, (make, method, budgets) in RUNS.items():
+    for name, (make, method, budgets) in cases.named((RUNS | HELD_OUT).items()):
         problem = make()
+        estimated(trained(problem, method, budgets[0]))  # compiles the kernels
         for budget in budgets:
-            for seed in seeds:
+            for seed in cases.seeds:
                 run = trained(problem, method, budget, seed)
-                truth, (gap, noted, seconds) = true_gap(run), estimated(run)
-                near = gap is not None and truth / 3 - 0.005 <= gap <= 3 * truth + 0.005
-                rows.append((truth, gap is not None, near, noted, seconds, run.seconds))
-                shown = "none" if gap is None else f"{gap:.2%}"
-                print(
-                    f"{name}, {budget:g}: {truth:.2%}, estimated {shown}"
-                    + ", far" * (gap is not None and not near),
-                    file=sys.stderr,
-                )
+                rows.append(judged(f"{name}, {budget:g}", run, true_gap(run)))
+    summarise(targets, rows)
+
+
+def vector(targets: Targets, cases: Cases) -> None:
+    """Short runs, whose gaps are large. Each problem takes the next of the budgets, and so does each seed."""
+    rows, budgets = [], (3e5, 1e6, 2e6)
+    for name, make in cases.named(VECTOR.items()):
+        problem = make()
+        for seed in cases.seeds:
+            budget = budgets[(list(VECTOR).index(name) + seed) % len(budgets)]
+            run, began = trained(problem, "coupled-ac", budget, seed), time.process_time()
+            run.score()  # as in a whole run, the estimate begins where the scoring has ended
+            run.seconds += time.process_time() - began
+            rows.append(judged(f"{name}, {budget:g}", run, float(problem.gap(run.policy()))))
+    summarise(targets, rows)
+
+
+def judged(name: str, run: Run, truth: float) -> tuple[float, ...]:
+    gap, noted, seconds = estimated(run)
+    near = gap is not None and truth / 3 - 0.005 <= gap <= 3 * truth + 0.005
+    shown = "none" if gap is None else f"{gap:.2%}" + ", far" * (not near)
+    print(
+        f"{name}: {truth:.2%}, estimated {shown}; {seconds:.2f} s after {run.seconds:.2f} s", file=sys.stderr
+    )
+    return truth, gap is not None, near, noted, seconds, run.seconds
+
+
+def summarise(targets: Targets, rows: list[tuple[float, ...]]) -> None:
     truth, known, near, noted, seconds, training = np.array(rows).T
     targets.at_least("Runs", len(rows), 30)
     targets.at_most("Runs too short for an estimate", int((1 - known).sum()), 0)
@@ -139,66 +234,108 @@ def estimates(targets: Targets, seeds: range) -> None:
     )
 
 
-def misleading(targets: Targets, seeds: range) -> None:
+def misleading(targets: Targets, cases: Cases) -> None:
     """At the default budget."""
-    for chance in (1e-3, 1e-4):
-        for name, actions in (("two actions", Choices(2)), ("a box", Box(0.0, 1.0))):
-            policies = [trained(Insurance(chance, actions), seed=seed).policy().table() for seed in seeds]
-            uncovered = max(1 - np.array(policy)[:, -1].mean() for policy in policies)
-            targets.at_most(f"A loss with chance {chance:g}, {name}", 450 * uncovered, 1, "%")
-    runs = [trained(wrecks(1e-5), seed=seed) for seed in seeds]
-    worst = max(run.cost() / run.optimum.cost - 1 for run in runs)
-    targets.at_most("A loss with chance 1e-05, given a rare event", 100 * worst, 1, "%")
-    for name, make, target in (
-        ("flow/aca2, 15 sources", lambda: flow(sources=15), 1),
-        ("flow/aca2, 30 sources", lambda: flow(sources=30), 1),
-        ("A season of 200 periods", Season, 0.5),
-        ("Age replacement", AgeReplacement, 0.5),
-    ):
+
+    def uncovered(run: Run) -> float:
+        return 4.5 * (1 - np.array(run.policy().table())[:, -1].mean())
+
+    def above_descent(run: Run) -> float:
+        return run.cost() / run.optimum.cost - 1
+
+    rows = [
+        (
+            f"A loss with chance {chance:g}, {name}",
+            functools.partial(Insurance, chance, actions),
+            uncovered,
+            1,
+        )
+        for chance in (1e-3, 1e-4)
+        for name, actions in (("two actions", Choices(2)), ("a box", Box(0.0, 1.0)))
+    ] + [
+        ("A loss with chance 1e-05, given a rare event", lambda: wrecks(1e-5), above_descent, 1),
+        ("A loss with chance 1e-06, given a rare event", lambda: wrecks(1e-6), above_descent, 1),
+        ("flow/aca2, 15 sources", lambda: flow(sources=15), true_gap, 1),
+        ("flow/aca2, 30 sources", lambda: flow(sources=30), true_gap, 1),
+        ("A season of 200 periods", Season, true_gap, 0.5),
+        ("Age replacement", AgeReplacement, true_gap, 0.5),
+    ]
+    for name, make, gap, target in cases.named(rows):
         problem = make()
-        targets.at_most(name, 100 * max(true_gap(trained(problem, seed=seed)) for seed in seeds), target, "%")
+        targets.at_most(
+            name, 100 * max(gap(trained(problem, seed=seed)) for seed in cases.seeds), target, "%"
+        )
 
 
-def large(targets: Targets, seeds: range) -> None:
+def large(targets: Targets, cases: Cases) -> None:
     """Problems that the actor-critic does not solve in the budget. One seed."""
-    for name, problem, budget in (
-        ("Corridor", Corridor(), 1e7),
-        ("Criss-cross, 29,791 states", CrissCross(31), 6e7),
+    problems = [("Corridor", Corridor(), 1e7), ("Criss-cross of 29,791 states", CrissCross(31), 6e7)]
+    for name, problem, method, budget in cases.named(
+        (f"{name}, {method}", problem, method, budget)
+        for name, problem, budget in problems
+        for method in ("rpafa2", "fitted-model")
     ):
-        for method in ("rpafa2", "fitted-model"):
-            run = trained(problem, method, budget, seeds[0])
-            truth, (gap, _, seconds) = true_gap(run), estimated(run)
-            targets.note(f"{name}, {method}: gap", 100 * truth, "%")
-            gap = math.nan if gap is None else gap
-            targets.at_most(f"{name}, {method}: estimate", 100 * gap, round(300 * truth + 0.5, 1), "%")
-            targets.at_least(f"{name}, {method}: estimate", 100 * gap, round(100 * truth / 3 - 0.5, 1), "%")
-            targets.note(f"{name}, {method}: training", run.seconds, " s")
-            targets.at_most(
-                f"{name}, {method}: the estimate's share of the time", seconds / (seconds + run.seconds), 0.25
-            )
+        run = trained(problem, method, budget, cases.seeds[0])
+        targets.note(f"{name}: training", run.seconds, " s")
+        gap, noted, seconds = estimated(run)
+        targets.at_most(f"{name}: the estimate's share of the time", seconds / (seconds + run.seconds), 0.25)
+        truth, gap = true_gap(run), math.nan if gap is None else gap
+        targets.note(f"{name}: gap", 100 * truth, "%")
+        targets.at_most(f"{name}: estimate", 100 * gap, round(300 * truth + 0.5, 1), "%")
+        targets.at_least(f"{name}: estimate", 100 * gap, round(100 * truth / 3 - 0.5, 1), "%")
+        targets.at_least(f"{name}: notes", noted, truth > 0.01)
 
 
-def methods_compared(targets: Targets, seeds: range) -> None:
+def default(targets: Targets, cases: Cases) -> None:
+    """Whole calls of `fit` with no budget, on 231 states and 11 actions. One seed."""
+
+    class Blind(LostSales):
+        law = Simulator.law
+
+    model, plain = LostSales(), FunctionSimulator(LostSales.step, TupleStates(21, 11), Choices(11))
+    fit(Blind(), budget=1e4, progress=False)  # compiles the kernels
+    for name, problem, method in cases.named(
+        (f"{name}, {method or 'the default method'}", problem, method)
+        for name, problem in (("A Simulator", Blind()), ("A FunctionSimulator", plain))
+        for method in (None, "fitted-model")
+    ):
+        began = time.process_time()
+        result = fit(problem, method, seed=cases.seeds[0], progress=False)
+        targets.note(f"{name}: time", time.process_time() - began, " s")
+        targets.note(f"{name}: millions of transitions in training", result.transitions / 1e6)
+        cost = TabularScorer(model, 0).cost(result.policy_module)
+        targets.at_most(f"{name}: gap", 100 * (cost / optimum_of(model) - 1), 1, "%")
+
+
+def methods_compared(targets: Targets, cases: Cases) -> None:
     """The default actor-critic beside fitted-model, at each problem's largest budget."""
-    for name, (make, method, budgets) in RUNS.items():
+    for name, (make, method, budgets) in cases.named(RUNS.items()):
         if method in ("aca2", "rpafa2"):
             problem = make()
             for each in (method, "fitted-model"):
-                gaps = [true_gap(trained(problem, each, budgets[-1], seed)) for seed in seeds]
+                gaps = [true_gap(trained(problem, each, budgets[-1], seed)) for seed in cases.seeds]
                 targets.note(f"{name}, {budgets[-1]:g}, {each}", round(100 * max(gaps), 3) + 0.0, "%")
 
 
 def main() -> None:
-    parts = {"estimates": estimates, "misleading": misleading, "large": large, "methods": methods_compared}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parts = {
+        "estimates": estimates,
+        "vector": vector,
+        "misleading": misleading,
+        "large": large,
+        "default": default,
+        "methods": methods_compared,
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORDS")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0, help="the first")
     parsed, targets = parser.parse_args(), Targets()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for name in parsed.parts or parts:
-        parts[name](targets, range(parsed.seed, parsed.seed + parsed.seeds))
+        parts[name](targets, Cases(range(parsed.seed, parsed.seed + parsed.seeds), parsed.only))
     targets.finish()
 
 

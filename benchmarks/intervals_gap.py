@@ -3,7 +3,7 @@
     python benchmarks/intervals_gap.py [optima | heavy | gaps]
 
 ``heavy`` solves the criss-cross network under a load of 0.9, which takes half a minute. For ``gaps`` the
-baselines are hidden from the scorer, so that the estimate is that of policy improvement alone.
+estimate gets the transitions that a default run gives it.
 """
 
 import sys
@@ -16,8 +16,6 @@ from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.dual_sourcing import CappedDualIndex
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
 from spsa_torch.scoring.vector.scorer import VectorScorer
-
-BUDGET = 5 * 10**6
 
 
 def criss_cross(arrivals: float, service: float) -> Any:
@@ -74,10 +72,9 @@ def gaps() -> None:
     }
     targets = Targets()
     for name, (problem, rule) in cases.items():
-        problem.baselines = dict
         scorer = VectorScorer(problem, 0)
         true = 100 * (scorer.model.evaluate(rule).cost / scorer.model.optimum - 1)
-        estimate = scorer.estimate_gap(rule, BUDGET)
+        estimate = scorer.estimate_gap(rule, scorer.gap_budget(10**7))
         if estimate is None:
             targets.note(f"{name}: no estimate of the gap, which is", true, "%")
         else:

@@ -86,8 +86,8 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
         """The exact cost or, failing that, an estimate from about `budget` fresh transitions."""
 
     def gap_budget(self, trained: int) -> int:
-        """The transitions for `estimate_gap`: a fifth of a short training's, and a tenth of a long one's."""
-        return min(trained // 5, max(trained // 10, 2 * 10**6))
+        """The transitions for `estimate_gap`: a quarter of a run's with its scoring, and less of a long one's."""
+        return min((trained + self.default_budget(trained)) // 3, max(trained // 10, 2 * 10**6))
 
     def estimate_gap(self, policy: SomePolicy, budget: int) -> float | None:
         """The share that a better policy could still save, from about `budget` fresh transitions alone."""

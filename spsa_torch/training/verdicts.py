@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from spsa_torch.algorithms.tabular.gap import LARGE_ESTIMATE
 from spsa_torch.reporting.intervals import mean_interval
 from spsa_torch.reporting.percent import percent
 from spsa_torch.scoring.base import Optimum, Scorer
 
 _LARGE_GAP = 0.01
-_LARGE_ESTIMATE = 0.015  # noise alone often reaches 1% on a small budget
 KEPT_START = "The learned policy did not prove better than the start, so the start is the result."
 
 
@@ -27,7 +27,7 @@ def gap_notes(
         large, words = True, "Fresh simulation shows that a better policy exists."
     else:
         large, words = (
-            estimated > _LARGE_ESTIMATE,
+            estimated > LARGE_ESTIMATE,
             f"Fresh simulation puts the policy about {percent(estimated, 2)} above the best one.",
         )
     return [f"{words} {scorer.gap_advice}"] if large else []

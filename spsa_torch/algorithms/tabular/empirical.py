@@ -32,6 +32,9 @@ Sample = Callable[[Tensor, Tensor, int, torch.Generator, bool], Transitions]
 
 _SLICE = 2**17  # transitions simulated in one call
 _VANISHING = 1e-7  # the discount's rate, per transition
+_LONG_RUN = (
+    1e-11  # the same for a policy's cost alone, which needs less precision than a choice between actions
+)
 _ROUNDING = 1e-12
 _MOST_ITERATIONS = 100
 
@@ -44,7 +47,7 @@ class EmpiricalModel:
     Args:
         simulator: What is sampled.
         menu: The actions (states, places, components) in a box, and otherwise their numbers (states, places).
-        allowed: A mask (states, places). The other places are never sampled or chosen.
+        allowed: A mask (states, places). The other places are never sampled or chosen. It may be narrowed later.
         sample: What to call in place of ``simulator.sample``.
     """
 
@@ -53,19 +56,31 @@ class EmpiricalModel:
     ) -> None:
         self.simulator, self.menu, self.allowed = simulator, menu, allowed
         self.sample, self.periods = sample or simulator.sample, horizon_of(simulator)
-        self.sampled = allowed & ~simulator.terminal[:, None]
-        self.pairs = int(self.sampled.sum())
-        self.draws = 0
+        self.transitions = 0
+        self.draws = np.zeros(simulator.states, np.int64)  # of each action, by state
         # Sums over the draws. The row of `visits` for a state and a place is state·places + place.
         self.visits = scipy.sparse.csr_array((allowed.numel(), simulator.states))
         self.costs, self.durations = np.zeros((2, *allowed.shape))
 
+    @property
+    def sampled(self) -> Tensor:
+        return self.allowed & ~self.simulator.terminal[:, None]
+
+    @property
+    def pairs(self) -> int:
+        return int(self.sampled.sum())
+
     @torch.no_grad()
-    def extend(self, draws: int, generator: torch.Generator) -> None:
-        """Sample each state and action `draws` times more. A state's actions share their random numbers."""
+    def extend(self, draws: int, generator: torch.Generator, multiples: np.ndarray | None = None) -> None:
+        """Sample each state and action `draws` times more, or each state's own multiple of that.
+
+        A state's actions share their random numbers.
+        """
         counts = self.sampled.sum(1)
         # Those with the most actions come first, so that a state keeps its rows in the batches for all of its own.
         states = counts.argsort(descending=True, stable=True)[: int((counts > 0).sum())]
+        if multiples is not None:
+            states = states.repeat_interleave(torch.from_numpy(multiples)[states])
         places, shared = (~self.sampled).byte().argsort(dim=1, stable=True), torch.Generator()
         for done in range(0, draws, _SLICE):
             size, entries = min(_SLICE, draws - done), []
@@ -76,7 +91,8 @@ class EmpiricalModel:
                     entries.append(self._observe(state, places[state, turn], size, shared.manual_seed(seed)))
             rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
             self.visits += scipy.sparse.csr_array((weights, (rows, columns)), self.visits.shape)
-        self.draws += draws
+        added = np.broadcast_to(draws if multiples is None else draws * multiples, self.draws.shape)
+        self.draws, self.transitions = self.draws + added, self.transitions + int(counts.numpy() @ added)
         if not np.abs(self.costs).max() < 1e100:
             raise DivergedError("a simulated cost is not finite")
 
@@ -84,6 +100,17 @@ class EmpiricalModel:
         """What a policy with these values costs, in the problem's own terms."""
         total = float(self.simulator.start.numpy() @ values)
         return total if self.simulator.discount else total * _VANISHING / self._mean_duration()
+
+    def cost_of(self, policy: np.ndarray) -> float:
+        """As ``cost(evaluate(policy))``, but an average is rid of even a very slow transient that adds to it."""
+        cost = self.cost(self.evaluate(policy))
+        if self.simulator.discount:
+            return cost
+        (moves, costs), mixture = self._means(_LONG_RUN), _mixture(policy, self.allowed.shape)
+        visits = _solver(moves, mixture)(self.simulator.start.numpy(), True)
+        durations = self.durations / self.draws.clip(1)[:, None]
+        time = visits @ (mixture @ durations.ravel()) or visits.sum()
+        return min(cost, float(visits @ (mixture @ costs.ravel()) / time))
 
     def evaluate(self, policy: np.ndarray) -> np.ndarray:
         """Each state's value, in the first period."""
@@ -94,6 +121,17 @@ class EmpiricalModel:
         for chosen in policy.T[::-1]:
             values = np.take_along_axis(_look_ahead(moves, costs, values), chosen[:, None], 1)[:, 0]
         return values
+
+    def occupancy(self, policy: np.ndarray) -> np.ndarray:
+        """Each state's share of the discounted visits, from the start distribution."""
+        (moves, _), now = self._means(), self.simulator.start.numpy()
+        if self.periods:
+            total = np.zeros_like(now)
+            for chosen in policy.T:
+                total, now = total + now, now @ moves[np.arange(len(now)) * self.allowed.shape[1] + chosen]
+        else:
+            total = _solver(moves, _mixture(policy, self.allowed.shape))(now, True).clip(0)
+        return total / total.sum()
 
     def action_values(self, values: np.ndarray) -> np.ndarray:
         """``c + P·values``, (states, places); infinite where not allowed."""
@@ -121,12 +159,14 @@ class EmpiricalModel:
         return policy, own
 
     def state(self) -> dict[str, Any]:
+        """Of a model whose states all have as many draws."""
         arrays = self.visits.data, self.visits.indices, self.visits.indptr, self.costs, self.durations
-        return {"draws": self.draws, "sums": [torch.from_numpy(array.copy()) for array in arrays]}
+        return {"draws": int(self.draws[0]), "sums": [torch.from_numpy(array.copy()) for array in arrays]}
 
     def load(self, state: dict[str, Any]) -> None:
         *visits, self.costs, self.durations = (tensor.numpy().copy() for tensor in state["sums"])
-        self.visits, self.draws = scipy.sparse.csr_array(tuple(visits), self.visits.shape), state["draws"]
+        self.visits = scipy.sparse.csr_array(tuple(visits), self.visits.shape)
+        self.draws, self.transitions = np.full_like(self.draws, state["draws"]), self.pairs * state["draws"]
 
     def _observe(
         self, state: Tensor, place: Tensor, draws: int, generator: torch.Generator
@@ -142,32 +182,33 @@ class EmpiricalModel:
             next_state, cost, duration = (part.reshape(-1, draws) for part in outcome)
             check_next_states(simulator, state[:, None], next_state)
             duration = checked_durations(simulator, duration)
-            self.durations[where] += duration.sum(1).numpy()
+            np.add.at(self.durations, where, duration.sum(1).numpy())
             weights = (discount**duration).numpy()
         else:
             action = action if isinstance(space, Box) else action[:, None].expand(-1, draws)
             next_state, cost = (part[0] for part in self.sample(state, action[None], draws, generator, True))
-            self.durations[where] += draws
+            np.add.at(self.durations, where, draws)
             weights = np.full((1, 1), discount)
-        self.costs[where] += cost.double().sum(1).numpy()
+        np.add.at(self.costs, where, cost.double().sum(1).numpy())
         rows, columns, sums = _tally(next_state.long().contiguous().numpy(), weights, simulator.states)
         return (where[0] * self.allowed.shape[1] + where[1])[rows], columns, sums
 
     def _mean_duration(self) -> float:
-        return float(self.durations.sum()) / (self.pairs * self.draws) or 1.0
+        return float(self.durations.sum()) / self.transitions or 1.0
 
-    def _means(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    def _means(self, rate: float = _VANISHING) -> tuple[scipy.sparse.csr_array, np.ndarray]:
         """P and c."""
-        kept = np.full(self.costs.size, 1 / self.draws)
+        draws = self.draws.clip(1).repeat(self.costs.shape[1])
+        kept = 1 / draws
         if not self.periods:
             if self.simulator.discount is None:
-                kept /= 1 + _VANISHING * self.durations.ravel() / (self.draws * self._mean_duration())
+                kept /= 1 + rate * self.durations.ravel() / (draws * self._mean_duration())
             elif self.simulator.discount == 1:
                 kept /= 1 + _VANISHING
             kept[self.durations.ravel() == 0] /= 1 + _ROUNDING  # a loop in which no time passes must end too
         entries = self.visits.data * kept.repeat(np.diff(self.visits.indptr))
         moves = scipy.sparse.csr_array((entries, self.visits.indices, self.visits.indptr), self.visits.shape)
-        return moves, np.where(self.allowed.numpy(), self.costs / self.draws, math.inf)
+        return moves, np.where(self.allowed.numpy(), self.costs / draws.reshape(self.costs.shape), math.inf)
 
 
 def _look_ahead(moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -176,15 +217,23 @@ def _look_ahead(moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.nda
 
 def _values(moves: scipy.sparse.csr_array, costs: np.ndarray, policy: np.ndarray) -> np.ndarray:
     """Of a stationary policy."""
-    states, places = costs.shape
+    mixture = _mixture(policy, costs.shape)
+    return _solver(moves, mixture)(mixture @ costs.ravel(), False)
+
+
+def _solver(moves: scipy.sparse.csr_array, mixture: scipy.sparse.csr_array) -> SparseSolver:
+    return SparseSolver(scipy.sparse.eye_array(moves.shape[1], format="csr") - mixture @ moves)
+
+
+def _mixture(policy: np.ndarray, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
+    """Each state's probabilities of the rows of P."""
+    states, places = shape
     if policy.dtype.kind == "f":
         state, place = policy.nonzero()
         shares = policy[state, place]
     else:
         state, place, shares = np.arange(states), policy[:, 0], np.ones(states)
-    mixture = scipy.sparse.csr_array((shares, (state, state * places + place)), (states, costs.size))
-    system = scipy.sparse.eye_array(states, format="csr") - mixture @ moves
-    return SparseSolver(system)(mixture @ costs.ravel(), False)
+    return scipy.sparse.csr_array((shares, (state, state * places + place)), (states, states * places))
 
 
 @kernel

@@ -44,32 +44,37 @@ class FittedModel(TabularMethod):
         if isinstance(problem.actions, Box):
             self.menu.add_lattice(_points(problem.actions, options.points))
         self.model, self.solved_draws = self.menu.model(), 0
+        self.pairs = self.model.pairs
         periods = horizon_of(problem) or 1
         require_memory(
             100.0 * problem.states * periods, f"a policy for {problem.states} states and {periods} periods"
         )
         self.register_buffer("places", self.menu.allowed.byte().argmax(1, keepdim=True).repeat(1, periods))
         self.register_buffer("estimate", torch.zeros(problem.states, dtype=torch.float64))
-        draws = max(_USUAL_DRAWS, _LEAST_USUAL_BUDGET // self.model.pairs)
-        self.budget = budget or self.sampler.default_budget(lambda each: each * self.model.pairs, None, draws)
+        draws = max(_USUAL_DRAWS, _LEAST_USUAL_BUDGET // self.pairs)
+        self.budget = budget or self.sampler.default_budget(lambda each: each * self.pairs, None, draws)
         self.set_budget(self.budget)
         if budget is None:
             self.stop_by_gap(options.target_gap)
 
     @property
+    def draws(self) -> int:
+        """Of each state and action so far."""
+        return int(self.model.draws[0])
+
+    @property
     def step_cost(self) -> int:
-        model = self.model
-        affordable = min(self.budget - self.transitions, _STEP) // model.pairs
-        return model.pairs * max(1, min(max(model.draws // 2, 4), affordable))
+        affordable = min(self.budget - self.transitions, _STEP) // self.pairs
+        return self.pairs * max(1, min(max(self.draws // 2, 4), affordable))
 
     def step(self) -> None:
         cost, model = self.step_cost, self.model
-        model.extend(cost // model.pairs, self.generator)
+        model.extend(cost // self.pairs, self.generator)
         self.transitions, self.updates = self.transitions + cost, self.updates + 1
-        if model.draws >= 2 * self.solved_draws or self.finished or self.review_is_due:
+        if self.draws >= 2 * self.solved_draws or self.finished or self.review_is_due:
             policy, values = model.solve(self.estimate.numpy())
             self.places, self.estimate = torch.from_numpy(policy), torch.from_numpy(values)
-            self.solved_draws = model.draws
+            self.solved_draws = self.draws
         self.review()
 
     def start_from(self, rule: Callable[..., Any]) -> TabularPolicy:
@@ -90,7 +95,7 @@ class FittedModel(TabularMethod):
         return torch.from_numpy(model.action_values(np.asarray(values)))
 
     def scalars(self) -> dict[str, float]:
-        return {"critic/cost": self.model.cost(self.estimate.numpy())} if self.model.draws else {}
+        return {"critic/cost": self.model.cost(self.estimate.numpy())} if self.draws else {}
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {"model": self.model.state()}

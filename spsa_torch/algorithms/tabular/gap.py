@@ -1,8 +1,8 @@
 """How much a better policy could still save, and how much one policy saves on another, from samples alone.
 
-What the best policy of an empirical model saves in that same model is too high, since the model
-was solved for its own noise. What it saves in a second, independent model is too low, since noise has kept it
-from the true optimum. To second order the two errors are equal, so the estimate lies about midway.
+What the best policy of an empirical model saves in that same model is too high, since the model was solved for its
+own noise. What it saves on fresh samples is too low, since noise has kept it from the true optimum. The gap lies
+between the two, and `saving_between` says where.
 """
 
 import math
@@ -12,23 +12,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spsa_torch.algorithms.tabular.empirical import EmpiricalModel, Sample
+from spsa_torch.algorithms.tabular.allocation import sample_by_occupancy, sample_in_rounds
+from spsa_torch.algorithms.tabular.empirical import Sample
 from spsa_torch.algorithms.tabular.menus import Menu, lattice_points
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import TabularPolicy
 
-_SEARCH_SHARE, _CHECK_SHARE = 0.4, 0.3  # of the budget: for the directions in a box, and for the second model
+LARGE_ESTIMATE = 0.015
+"""Above this an estimate deserves a note. Noise alone often reaches 1% on a small budget."""
+
+_CHECK_SHARE = 0.25  # of the budget, for the fresh samples
+_SEARCH_SHARE = 0.5  # of the rest, for the directions in a box of several components
 _FEWEST_DRAWS = 3
 # A component is tried at these distances, in widths of the box and either way; with many, only at the first ones.
 _OFFSETS, _TRIALS = (0.03, 0.3, 0.1, 1.0, 0.01, 0.6), 12
 _MULTIPLES = (1 / 16, 1 / 4, 1 / 2, 1.0, 2.0)  # of the best offsets together
 _SLIDES = (0.1, 0.5, 0.9)  # shares of the way to the lowest corner of the box, and to the highest
-_REPLICATIONS = 8
-_HOPE = 0.4  # the first model's weight: in small samples its error is the larger
-# Short of ample draws, two savings that differ by a vague share of the cost cannot show that the gap is small.
-# From scant draws, no two can that differ at all.
-_AMPLE_DRAWS, _SCANT_DRAWS, _VAGUE, _SMALL = 500, 10, 0.1, 0.015
+_POINTS = 9  # of a single component, evenly spaced. They stand in for the offsets that are longer than their spacing.
+_REPLICATIONS, _LEAST_REPLICATED_DRAWS = 8, 10
+# Two savings that differ by this share of the cost cannot show that the gap is small. From scant draws of each
+# action, no two can that differ at all.
+_VAGUE, _SCANT_DRAWS = 0.1, 6
 _ROUNDING = 1e-9
 
 
@@ -36,6 +41,28 @@ class SampledGap(NamedTuple):
     gap: float | None
     """A share of the better policy's cost; None if the budget is too small to tell."""
     transitions: int
+
+
+class Costs(NamedTuple):
+    """Of a policy and of a challenger, in one model or simulation."""
+
+    own: float
+    challenger: float
+
+    @property
+    def scale(self) -> float:
+        return max(abs(self.own), abs(self.challenger), 1e-300)
+
+    @property
+    def saving(self) -> float:
+        """A share of the larger cost, so that two models count alike however large their costs."""
+        return (self.own - self.challenger) / self.scale
+
+    @property
+    def gap(self) -> float:
+        """The saving as a share of the challenger's cost."""
+        saved = self.own - self.challenger
+        return saved and (saved / abs(self.challenger) if self.challenger else math.inf)
 
 
 def estimate_gap(
@@ -48,22 +75,38 @@ def estimate_gap(
     """From at most `budget` transitions."""
     menu, spent = Menu(simulator, sample), 0
     own, box = menu.places(policy), simulator.actions
+    search = int((1 - _CHECK_SHARE) * budget)
     if isinstance(box, Box) and horizon_of(simulator):
         menu.add_lattice(lattice_points(box.low.shape[1]))
+    elif isinstance(box, Box) and box.low.shape[1] == 1:
+        menu.add_lattice(_POINTS)
+        for offset in (sign * size for size in _OFFSETS if size < 1 / _POINTS for sign in (1, -1)):
+            menu.add(box.project(policy.actions + offset * (box.high - box.low)))
     elif isinstance(box, Box):
-        spent = _add_moves(menu, box, policy.actions, int(_SEARCH_SHARE * budget), generator)
+        spent = _add_moves(menu, box, policy.actions, int(_SEARCH_SHARE * search), generator)
     first = menu.model()
-    if not _fit(first, int((1 - _CHECK_SHARE) * budget) - spent, generator):
+    if (draws := (search - spent) // first.pairs) < _FEWEST_DRAWS:
         return SampledGap(None, spent)
-    spent += first.pairs * first.draws
-    values = first.evaluate(own)
-    fitted, least = first.solve(values)
-    second = menu.model(own, fitted)
-    if not _fit(second, budget - spent, generator):
-        return SampledGap(None, spent)
-    hopeful = first.cost(values), first.cost(least)
-    fresh = second.cost(second.evaluate(own)), second.cost(second.evaluate(fitted))
-    return SampledGap(_combined(hopeful, fresh, first.draws), spent + second.pairs * second.draws)
+    best, values, occupancy = sample_in_rounds(first, own, menu.used(own), search - spent, generator)
+    second, spent = menu.model(own, best), spent + first.transitions
+    sample_by_occupancy(second, occupancy, budget - spent, generator)
+    hopeful = Costs(first.cost_of(own), first.cost(values))
+    fresh = Costs(second.cost_of(own), second.cost(second.evaluate(best)))
+    saving = saving_between(hopeful, fresh, scant=draws < _SCANT_DRAWS)
+    gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
+    return SampledGap(gap, spent + second.transitions)
+
+
+def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float | None:
+    """From the costs in the challenger's own model, and on fresh samples. None if they are too far apart to tell.
+
+    With savings H and F, the estimate is H·exp(F/H − 1). Where the two are close that is F, which the challenger has
+    proved. Where noise of size b gives H = gap + b and F = gap − b, as it does to second order, the estimate stays
+    within a quarter of the gap until b is four times the gap. From noise alone it is b/7.
+    """
+    high, low = hopeful.saving, fresh.saving
+    saving = high * math.exp(min(low / high - 1, 0)) if high > _ROUNDING else 0.0
+    return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else _VAGUE) else saving
 
 
 def savings(
@@ -74,29 +117,9 @@ def savings(
     both = menu.places(policy), menu.places(other)
     for _ in range(_REPLICATIONS):
         model = menu.model(*both)
-        model.extend(max(budget // (_REPLICATIONS * model.pairs), _SCANT_DRAWS), generator)
+        model.extend(max(budget // (_REPLICATIONS * model.pairs), _LEAST_REPLICATED_DRAWS), generator)
         found.append(model.cost(model.evaluate(both[1])) - model.cost(model.evaluate(both[0])))
     return np.array(found)
-
-
-def _combined(hopeful: tuple[float, float], fresh: tuple[float, float], draws: int) -> float | None:
-    """From each model's costs of the policy and of the fitted one. Both count alike, however large their costs."""
-    costs = np.array([hopeful, fresh])
-    costs /= np.abs(costs).max(1, keepdims=True).clip(1e-300)
-    cost, best = np.array([_HOPE, 1 - _HOPE]) @ costs
-    too_high, too_low = costs[:, 0] - costs[:, 1]
-    vague = too_high - too_low > (_ROUNDING if draws < _SCANT_DRAWS else _VAGUE)
-    if vague and draws < _AMPLE_DRAWS and cost - best < _SMALL:
-        return None
-    if cost - best < _ROUNDING:
-        return 0.0
-    return float((cost - best) / abs(best)) if best else math.inf
-
-
-def _fit(model: EmpiricalModel, budget: int, generator: torch.Generator) -> bool:
-    if enough := budget >= _FEWEST_DRAWS * model.pairs:
-        model.extend(budget // model.pairs, generator)
-    return enough
 
 
 def _add_moves(menu: Menu, box: Box, actions: Tensor, budget: int, generator: torch.Generator) -> int:
@@ -111,18 +134,20 @@ def _add_moves(menu: Menu, box: Box, actions: Tensor, budget: int, generator: to
             for axis in torch.eye(components)
         ]
     )  # (components, offsets, states)
-    for corner in (box.low, box.high) if components > 1 else ():
+    for corner in (box.low, box.high):
         for share in _SLIDES:
             trials.add(actions.lerp(corner, share))
     model = trials.model()
-    if not _fit(model, budget, generator):
+    if budget < _FEWEST_DRAWS * model.pairs:
         for offset in offsets:
             menu.add(box.project(actions + offset * width))
         return 0
-    best, values = model.solve(model.evaluate(own[:, None]))
+    best, values, _ = sample_in_rounds(model, own[:, None], trials.allowed, budget, generator)
     ahead = model.action_values(values)[np.arange(len(actions)), places]
     direction = offsets[ahead.argmin(1).T] * width
     menu.add(trials.policy(best).actions)
+    for corner in (box.low, box.high):  # for the states where noise has misled the search
+        menu.add(actions.lerp(corner, 0.5))
     for multiple in _MULTIPLES:
         menu.add(box.project(actions + multiple * direction))
-    return model.pairs * model.draws
+    return model.transitions

@@ -66,15 +66,19 @@ class Menu:
         policy = PeriodTable(actions) if horizon_of(self.simulator) else ActionTable(actions[:, 0])
         return policy.over(self.simulator.tuple_states)
 
-    def model(self, *policies: np.ndarray) -> EmpiricalModel:
-        """One with no samples yet, of the whole menu or of just what these policies use."""
+    def used(self, *policies: np.ndarray) -> Tensor:
+        """A mask of the places that these policies use."""
         used = np.zeros(self.allowed.shape, bool)
         for policy in policies:
             if policy.dtype.kind == "f":
                 used |= policy > 0
             else:
                 np.put_along_axis(used, policy, True, axis=1)
-        allowed = torch.from_numpy(used) if policies else self.allowed
+        return torch.from_numpy(used)
+
+    def model(self, *policies: np.ndarray) -> EmpiricalModel:
+        """One with no samples yet, of the whole menu or of just what these policies use."""
+        allowed = self.used(*policies) if policies else self.allowed
         return EmpiricalModel(self.simulator, self.actions, allowed, self.sample)
 
 

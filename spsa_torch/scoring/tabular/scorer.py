@@ -91,8 +91,8 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         return Score(cost, None, metrics, notes)
 
     def gap_budget(self, trained: int) -> int:
-        """A very short training gets a third, and at least as many as checking the simulator has taken."""
-        return max(super().gap_budget(trained), min(trained // 3, 10**5), 10**4)
+        """A very short training gets as many as checking the simulator has taken."""
+        return max(super().gap_budget(trained), 10**4)
 
     def estimate_gap(self, policy: TabularPolicy, budget: int) -> float | None:
         try:

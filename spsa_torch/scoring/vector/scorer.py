@@ -11,7 +11,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.exact.vector import LongRun, VectorModel
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import Rule, VectorSimulator
-from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.interfaces.vector_rules import baseline_actors
 from spsa_torch.policies.base import Policy
 from spsa_torch.problems.building import shipped_name
@@ -22,14 +22,12 @@ from spsa_torch.reporting.curves import History
 from spsa_torch.reporting.figures import Figure, Section, Table
 from spsa_torch.scoring.base import Optimum, Score, Scorer
 from spsa_torch.scoring.comparison import Comparison, PathCosts
-from spsa_torch.scoring.vector.improvement import one_step_saving
+from spsa_torch.scoring.vector.improvement import estimate_gap
 from spsa_torch.scoring.vector.rollouts import quick_cost, simulate
 from spsa_torch.scoring.vector.slices import Visits
 
 _QUICK_STATES = 10**5  # the most states of an exact cost for the learning curve
 _BASELINE_STATES = 250_000  # and for a baseline
-_VAGUEST = 0.007  # the largest standard error, as a share of the cost, at which a small saving tells anything
-_LEAST_GAP_BUDGET = 5 * 10**4
 
 
 class _BaselineError(InputError):
@@ -38,6 +36,10 @@ class _BaselineError(InputError):
 
 class VectorScorer(Scorer[VectorSimulator, Policy]):
     gap_advice = "Train for longer."
+    gap_unknown = (
+        "Fresh simulation could not tell how far the policy is from the best one. "
+        "Train for longer, or raise score_budget."
+    )
 
     def __init__(self, problem: VectorSimulator, seed: int, exploration: float = 0.0) -> None:
         super().__init__(problem, seed, exploration)
@@ -49,6 +51,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         self.cheap = self.model is None or self.model.quick
         self._comparison: Comparison | None = None  # of the policy that was scored last
         self._scored: Policy | None = None
+        self._last_paths: Paths | None = None  # where its simulation has ended
         self._visits: tuple[Policy, Visits] | None = None
         self._budget = 10**5
         self._faults: list[str] = []  # of the baselines that have been left out
@@ -91,6 +94,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
             for name, actor in actors.items()
         }
         samples = {name: _exact_sample(found) for name, found in exact.items() if found is not None}
+        self._last_paths, actors["learned"] = None, self._watched(actors["learned"])
         if rest := {name: actor for name, actor in actors.items() if name not in samples}:
             each = max(budget // len(actors), 10**4)
             samples |= self._simulate(rest, each, derive_seed(self.seed, "score"))
@@ -113,29 +117,24 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
             own.cost, None if exact["learned"] else own.interval, metrics, own.notes + notes + self._faults
         )
 
+    def gap_budget(self, trained: int) -> int:
+        """The least squares take about as long for each transition as a long training does."""
+        return min(super().gap_budget(trained), 2 * 10**5 + trained // 12)
+
     def estimate_gap(self, policy: Policy, budget: int) -> float | None:
-        """The larger of what one step of policy improvement saves, and what a baseline surely does."""
-        if budget < _LEAST_GAP_BUDGET:
-            return None
-        actor, seed, table = self._actor(policy), derive_seed(self.seed, "gap"), self._comparison
-        if table is None or not _same(policy, self._scored) or self.model is not None:
-            # The exact model has no say here. Where it gives the true gap, the baselines are not worth their time.
-            actors = {"learned": actor, **(self.baselines if self.model is None else {})}
-            table = Comparison(self._simulate(actors, budget // (8 * len(actors)), seed))
-        cost, gaps = table["learned"].cost, []
-        if not math.isfinite(cost):
-            return math.inf if cost > 0 else None
-        for name in table:
-            mean, (low, _) = table.difference("learned", name)
-            if low > 0 and math.isfinite(mean) and table[name].cost:
-                gaps.append(mean / abs(table[name].cost))
-        try:
-            saving = one_step_saving(self.dynamics, actor, cost, 7 * budget // 8, seed) if cost else None
-        except NotFiniteError:  # another action has set off an explosion, which the policy itself avoids
-            saving = None
-        if saving is not None and saving.error < max(_VAGUEST * abs(cost), saving.mean / 3):
-            gaps.append(max(saving.mean, 0.0) / abs(cost))
-        return max(gaps, default=None)
+        """The larger of what policy iteration finds, and what a baseline has surely saved in scoring."""
+        gaps, table, settled = [], self._comparison, None
+        # What an exact model has found has no say here.
+        if table is not None and self.model is None and _same(policy, self._scored):
+            if not math.isfinite(cost := table["learned"].cost):
+                return math.inf if cost > 0 else None
+            settled = self._last_paths if self.dynamics.average else None
+            for name in table:
+                mean, (low, _) = table.difference("learned", name)
+                if low > 0 and math.isfinite(mean) and table[name].cost:
+                    gaps.append(mean / abs(table[name].cost))
+        found = estimate_gap(self.dynamics, self._actor(policy), budget, self.seed, settled)
+        return max(gaps if found is None else [found, *gaps], default=None)
 
     def savings(self, policy: Policy, other: Policy, budget: int) -> np.ndarray:
         actors = {"policy": self._actor(policy), "other": self._actor(other)}
@@ -171,6 +170,13 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
 
     def _actor(self, policy: Policy) -> Actor:
         return lambda paths: policy(*paths.arguments)
+
+    def _watched(self, actor: Actor) -> Actor:
+        def act(paths: Paths) -> Tensor:
+            self._last_paths = paths
+            return actor(paths)
+
+        return act
 
     def _exact(self, actor: Actor, most_states: int) -> LongRun | None:
         if self.model is None:

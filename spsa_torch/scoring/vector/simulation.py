@@ -15,6 +15,14 @@ LARGEST_TOTAL = 1e100
 EXPLODED = "The system is unstable under this policy: its state or its cost grew until it overflowed."
 
 
+def first_paths(dynamics: Dynamics, count: int, generator: torch.Generator) -> tuple[Paths, torch.Tensor]:
+    """As `Dynamics.start_with_mask`, but the long run of a queueing network begins nearly settled."""
+    paths, live = dynamics.start_with_mask(count, generator)
+    if isinstance(problem := dynamics.problem, Network) and dynamics.average:
+        paths = Paths(problem.settled_state(count, generator))
+    return paths, live
+
+
 class Simulation:
     """Simulations with the same seed see common random numbers, for as long as they hold as many paths."""
 
@@ -26,9 +34,7 @@ class Simulation:
         """Begin `count` new paths. Returns the mask of those whose first state is not terminal."""
         self.generator = stream(self.seed, f"paths {batch}")
         self.paths: Paths
-        self.paths, live = self.dynamics.start_with_mask(count, self.generator)
-        if isinstance(problem := self.dynamics.problem, Network) and self.dynamics.average:
-            self.paths = Paths(problem.settled_state(count, self.generator))
+        self.paths, live = first_paths(self.dynamics, count, self.generator)
         self._scale = 1 + float(self.paths.state.double().abs().max())
         return live
 

@@ -123,7 +123,10 @@ def _completed(tallies: list[_Tally], steps: int, discount: float) -> PathCosts:
     values, notes = last.total + last.weight * rest.mean() + last.weight.mean() * (rest - rest.mean()), []
     change = _rest(middle, last) - _rest(first, middle)
     error = max(values.std() / math.sqrt(len(values)), 1e-6 * abs(values.mean()))
-    if abs(standard_errors(change)) > 3 and last.weight.mean() * abs(change.mean()) > error / 10:
+    shift = last.weight.mean() * abs(change.mean())
+    # Where most of the cost lies beyond the paths, a large change counts even if only a few of them show it.
+    outlasted = last.weight.mean() > 0.5 and shift > 0.1 * abs(values.mean())
+    if outlasted or (abs(standard_errors(change)) > 3 and shift > error / 10):
         notes.append(
             f"The costs after {steps:,} steps still have {last.weight.mean():.2g} of the weight. They were taken "
             f"to go on as before, but had not settled, so the interval may miss: raise the budget."

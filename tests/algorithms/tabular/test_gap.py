@@ -7,12 +7,12 @@ import torch
 
 from spsa_torch import Box, Choices, Grid, Simulator, exact, fit, load_mdp, samplers
 from spsa_torch.algorithms.tabular import sampling
-from spsa_torch.algorithms.tabular.gap import estimate_gap
+from spsa_torch.algorithms.tabular.gap import Costs, estimate_gap, saving_between
 from spsa_torch.policies.tabular import ActionTable
 from spsa_torch.training.run import Run
 from tests.learners import flow, prepare
 from tests.processes import read_json
-from tests.tabular import Corridor, Repair, Stock
+from tests.tabular import Corridor, Repair, Service, Stock
 
 
 def constant(problem, share):
@@ -38,6 +38,27 @@ def test_the_estimate_is_near_the_exact_gap_and_keeps_to_its_budget(make):
         gap, spent = estimate_gap(problem, ActionTable(actions), 10**5, generator)
         assert gap == pytest.approx(truth, rel=0.4, abs=0.005)
         assert spent <= 10**5
+
+
+@pytest.mark.parametrize("noise", [0, 0.005, 0.02, 0.04])
+def test_noise_that_lifts_one_saving_and_lowers_the_other_cancels(noise):
+    assert saving_between(Costs(1, 0.98 - noise), Costs(1, 0.98 + noise)) == pytest.approx(0.02, rel=0.3)
+    assert saving_between(Costs(1, 1 - noise), Costs(1, 1 + noise)) <= noise / 7
+
+
+def test_savings_that_are_far_apart_cannot_show_a_small_gap():
+    assert saving_between(Costs(1, 0.97), Costs(1, 1.2)) is None
+    assert saving_between(Costs(1, 0.999), Costs(1, 1.001), scant=True) is None
+
+
+def test_a_queue_that_is_left_full_only_once_in_ages_counts_at_its_long_run_cost():
+    problem = Service()
+    best = exact.policy_iteration(problem, tolerance=1e-4)
+    actions = best.actions.clone()
+    actions[-14:] = 0.2  # from a full queue the way down takes about 10⁶ steps, and the way up far longer
+    truth = float(exact.evaluate_policy(problem, actions=actions).cost) / best.cost - 1
+    gap = estimate_gap(problem, ActionTable(actions), 10**6, torch.Generator().manual_seed(0)).gap
+    assert gap == pytest.approx(truth, abs=0.005)
 
 
 class Blind(Corridor):
@@ -126,4 +147,4 @@ def test_a_policy_at_an_optimum_of_zero_gets_no_note_on_its_gap():
     fast, slow = [[1, 0], [0.9, 0.1]], [[1, 0], [0.1, 0.9]]  # either way the costs end
     result = prepare(load_mdp([slow, slow, fast], costs=[0, 1]), "rpafa2").result("finished", [])
     assert (result.cost, result.optimum, result.notes) == (0, 0, [])
-    assert result.estimated_gap > 0.015  # of the costs on the way, which a long-run average does not count
+    assert result.estimated_gap == 0  # a long-run average does not count the costs on the way

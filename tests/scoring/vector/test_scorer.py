@@ -10,6 +10,7 @@ from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
 from spsa_torch.reporting import pages
 from spsa_torch.scoring.vector.scorer import VectorScorer
+from spsa_torch.training.verdicts import gap_notes
 from tests.closed_forms import Corridor, Regulator, Replacement, constant, feedback
 
 
@@ -102,6 +103,13 @@ def hurry(state):
         (Replacement(), column(0.5), 0),
         (Corridor(), hurry, 0),
         (Corridor(discount=0.5), constant(0), 1.6 / 1.50016 - 1),
+        (Regulator(), feedback(0.618), 0),
+        (Regulator(), feedback(0.2), Regulator().cost(0.2) / Regulator().cost(0.618) - 1),
+        (
+            Regulator(horizon=30),
+            feedback(1.4),
+            Regulator(horizon=30).cost(1.4) / Regulator(horizon=30).cost(0.618) - 1,
+        ),
     ],
 )
 def test_the_estimated_gap_is_of_the_size_of_the_true_one(problem, rule, gap):
@@ -148,3 +156,21 @@ def test_a_slice_along_one_entry_names_the_choices_and_keeps_huge_states():
     problem.choice_labels = [["wait", "mend"]]
     picture = VectorScorer(problem, 0).figures(Fixed(constant(1)), None, [])["policy"]
     assert (picture.y_label, picture.series[0].x[-1]) == ("action: 0 = wait, 1 = mend", 1e20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [12, 25])
+def test_the_gap_of_a_rule_that_undoes_every_single_change_is_found_within_the_budget(
+    shop, level, monkeypatch
+):
+    rule, rows, forward = CappedBaseStock(level, 20), [], shop.problem.forward
+    gap = shop.model.evaluate(rule).cost / shop.model.optimum - 1
+    monkeypatch.setattr(shop.problem, "forward", lambda *given: rows.append(len(given[0])) or forward(*given))
+    assert gap / 2 < shop.estimate_gap(Fixed(rule), 2 * 10**5) < 1.2 * gap
+    assert sum(rows) <= 2 * 10**5
+
+
+def test_a_budget_too_small_for_an_estimate_is_noted():
+    scorer = VectorScorer(Regulator(), 0)
+    assert scorer.estimate_gap(Fixed(feedback(0.2)), 3000) is None
+    assert "could not tell" in gap_notes(scorer, None, None, None)[0]

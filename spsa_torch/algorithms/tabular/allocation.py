@@ -1,0 +1,71 @@
+"""Spends a small budget on the states and actions that decide how a policy compares with the best one.
+
+A first round samples everything alike. Each later one favours the states that either policy visits, and drops the
+worse half of every state's actions, as in Karnin, Koren and Somekh, "Almost Optimal Exploration in Multi-Armed
+Bandits" (2013).
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spsa_torch.algorithms.tabular.empirical import EmpiricalModel
+
+_ROUNDS = (0.25, 0.55, 1.0)  # the shares of the budget that are spent by the end of each
+# With fewer draws, some state of a long chain is likely to lack one of its usual moves, and so to cut the chain in two.
+_EVEN_DRAWS = 12
+_FEWEST_PLACES = 4
+# A state that is seldom visited may still decide where the chain spends its time, so this share is spread evenly.
+_EVEN_SHARE = 0.25
+_GRAIN = 8  # a round's draws come in multiples of their mean over this
+
+
+def sample_in_rounds(
+    model: EmpiricalModel, own: np.ndarray, kept: Tensor, budget: int, generator: torch.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Extend a new `model` by up to `budget` transitions. Returns its best policy, the values and the occupancy.
+
+    `own` is the policy, and `kept` a mask of the places that must not be dropped.
+    """
+    model.extend(_first_draws(model, budget), generator)
+    values, occupancy = model.evaluate(own), np.ones(len(own))
+    for share in _ROUNDS[1:]:
+        if (left := share * budget - model.transitions) >= model.pairs:
+            best, values = model.solve(values)
+            occupancy = model.occupancy(own) + model.occupancy(best)
+            if not model.periods:
+                model.allowed = _better_half(model, values) | kept
+            _extend(model, occupancy, left, generator)
+    return *model.solve(values), occupancy
+
+
+def sample_by_occupancy(
+    model: EmpiricalModel, occupancy: np.ndarray, budget: int, generator: torch.Generator
+) -> None:
+    """The same where the occupancy is known, and every action counts."""
+    model.extend(_first_draws(model, budget), generator)
+    if (left := budget - model.transitions) >= model.pairs:
+        _extend(model, occupancy, left, generator)
+
+
+def _first_draws(model: EmpiricalModel, budget: int) -> int:
+    draws = budget // model.pairs
+    return max(int(_ROUNDS[0] * draws), min(draws, _EVEN_DRAWS))
+
+
+def _better_half(model: EmpiricalModel, values: np.ndarray) -> Tensor:
+    ranks = model.action_values(values).argsort(1, kind="stable").argsort(1)
+    count = np.maximum((model.allowed.sum(1).numpy() + 1) // 2, _FEWEST_PLACES)
+    return model.allowed & torch.from_numpy(ranks < count[:, None])
+
+
+def _extend(model: EmpiricalModel, occupancy: np.ndarray, budget: float, generator: torch.Generator) -> None:
+    """A state's noise costs its occupancy over its draws. The sum of that is least with draws as its root."""
+    places = model.sampled.sum(1).numpy()
+    weights = np.sqrt(occupancy)
+    weights = (1 - _EVEN_SHARE) * weights / (weights @ places or 1.0) + _EVEN_SHARE / model.pairs
+    lacking = (weights * (budget + model.draws @ places) / (weights @ places) - model.draws).clip(0)
+    draws = max(int(budget / (_GRAIN * model.pairs)), 1)
+    multiples = (lacking * budget / (draws * lacking @ places)).astype(np.int64)
+    if multiples @ places:
+        model.extend(draws, generator, multiples)
