@@ -27,6 +27,8 @@ class Diagnostics:
 
     metrics: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    notes_on_rare_losses: list[str] = field(default_factory=list)
+    """Further notes, for when scoring shows that the policy meets rare, large costs."""
 
 
 class Algorithm(nn.Module, ABC):

@@ -2,6 +2,7 @@
 
 import numbers
 import reprlib
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -79,6 +80,12 @@ class Simulator(Problem):
         require_memory(1000.0 * self.states, f"a problem of {self.states:.3g} states")
         if horizon is not None:
             self.horizon = self._horizon = positive_integer("horizon", horizon)
+        if discount is None and isinstance(earlier := getattr(self, "discount", None), numbers.Real):
+            warnings.warn(
+                f"{type(self).__name__} sets discount = {earlier} before Simulator.__init__, which replaces it, "
+                f"so its costs are not discounted: call super().__init__(..., discount={earlier})",
+                stacklevel=2,
+            )
         self.discount = _checked_discount(discount, horizon)
         self.actions = _checked_actions(actions, self.states)
         self.register_buffer("terminal", _checked_terminal(terminal, self.states, self.discount, horizon))

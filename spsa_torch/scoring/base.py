@@ -33,6 +33,8 @@ class Score:
     """Whole sentences that the user should see with the result."""
     optimum: Optimum | None = None
     """What a local search finds from the policy. The result has the better of this and `Scorer.optimum`."""
+    rare_losses: bool = False
+    """Whether a few of the simulated paths cost far more than the rest."""
 
 
 class Scorer(ABC, Generic[SomeProblem, SomePolicy]):

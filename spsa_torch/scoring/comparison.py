@@ -27,6 +27,11 @@ class PathCosts:
     def single(cls, cost: float, *notes: str) -> "PathCosts":
         return cls(np.array([cost]), list(notes))
 
+    @property
+    def rare_losses(self) -> bool:
+        """Whether a few paths cost far more than the rest. A loss that strikes one in 30 has a skewness of 5."""
+        return len(self.values) > 1 and skewness(self.values) > min(math.sqrt(len(self.values)) / 2, 5.0)
+
     def score(self) -> Score:
         notes = list(self.notes)
         if len(self.values) > 1 and np.ptp(self.values) <= 1e-12 * np.abs(self.values).max():
@@ -39,7 +44,7 @@ class PathCosts:
                 f"A few of the {len(self.values):,} paths cost far more, or less, than the rest. With so heavy a tail "
                 f"the interval may be too narrow: raise the budget."
             )
-        return Score(*lengthened_interval(self.values), notes=notes)
+        return Score(*lengthened_interval(self.values), notes=notes, rare_losses=self.rare_losses)
 
 
 class Comparison(Mapping[str, Score]):

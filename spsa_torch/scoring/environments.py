@@ -1,5 +1,6 @@
 """Scores policies on a Gymnasium environment, by fresh episodes. The cost is the return, negated."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -47,9 +48,7 @@ class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
         self._returns, score = -sample[""].values, sample[""].score()
         assert score.interval is not None
         metrics = {"return": -score.cost, "return_interval": [-end for end in reversed(score.interval)]}
-        return Score(
-            score.cost, score.interval, metrics | {"scored_episodes": len(self._returns)}, score.notes
-        )
+        return dataclasses.replace(score, metrics=metrics | {"scored_episodes": len(self._returns)})
 
     def savings(self, policy: EnvironmentPolicy, other: EnvironmentPolicy, budget: int) -> np.ndarray:
         rules = {"policy": (policy, "the policy"), "other": (other, "the start")}

@@ -215,6 +215,7 @@ class Run:
         if self.keeps_start:  # what the method says is about another policy
             return dataclasses.replace(score, notes=[*self.problem_notes, verdicts.KEPT_START, *score.notes])
         notes = self.problem_notes + own.notes + score.notes + scorer.check_estimates(own.metrics, score)
+        notes += own.notes_on_rare_losses if score.rare_losses else []
         return dataclasses.replace(score, metrics=own.metrics | score.metrics, notes=notes)
 
     def checkpoint(self) -> Checkpoint:

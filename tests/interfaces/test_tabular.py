@@ -43,3 +43,12 @@ def test_probes_share_random_numbers_in_pairs(common):
     action = torch.full((4, 8, 1), 0.5, dtype=torch.float64)
     drawn = Repair().sample(torch.arange(8), action, 50, torch.Generator().manual_seed(0), common).next_state
     assert [torch.equal(drawn[k], drawn[k + 1]) for k in range(3)] == [common, False, common]
+
+
+def test_a_discount_that_the_constructor_would_replace_is_pointed_out():
+    class Discounted(Simulator):
+        discount = 0.9
+
+    with pytest.warns(UserWarning, match=r"discount=0\.9"):
+        assert Discounted(3, Choices(2)).discount is None
+    assert Discounted(3, Choices(2), discount=0.9).discount == 0.9

@@ -4,7 +4,7 @@ import pickle
 import pytest
 import torch
 
-from spsa_torch import Environment, InputError, evaluate, fit, load_policy
+from spsa_torch import Box, Environment, InputError, NumpySimulator, evaluate, fit, load_policy
 from spsa_torch.runtime.cluster import Cluster
 from spsa_torch.training import checkpoints
 from spsa_torch.training.callbacks import Checkpoints
@@ -108,3 +108,14 @@ def test_two_ranks_share_the_episodes_and_exchange_no_weights(tmp_path):
     assert same.equal(actions)
     assert 900 < steps < 1100
     assert max(sizes[4:]) < 1000 < 8 * len(alone.weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("robust", [True, False])
+def test_a_robust_search_whose_policy_meets_rare_losses_says_that_it_has_underrated_them(robust):
+    def step(state, action, rng):
+        return state, action[:, 0] + 1e4 * (rng.random(len(state)) < 2e-3)
+
+    problem = NumpySimulator(step, [0.0], Box(0, 1), horizon=2)
+    result = fit(problem, "policy-search", budget=3e3, options={"robust": robust}, progress=False)
+    assert any("set the option robust to false" in note for note in result.notes) == robust

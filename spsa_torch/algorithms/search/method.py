@@ -290,7 +290,11 @@ class PolicySearch(Algorithm):
                 "No two probes ever differed in cost, so nothing was learned. If a reward is that rare, add one for "
                 "getting near to it, or start from a policy that sometimes earns it."
             )
-        return Diagnostics(metrics, notes)
+        risk = (
+            "The search has counted rare, large costs at less than their mean, so the policy may take a bad risk: "
+            "set the option robust to false, and raise pairs until most updates meet such a cost."
+        )
+        return Diagnostics(metrics, notes, [risk] if self.options.robust else [])
 
     def get_extra_state(self) -> dict[str, Any]:
         own = {

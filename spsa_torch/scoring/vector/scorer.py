@@ -113,9 +113,8 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 notes.append(
                     f"The baseline {name!r} costs less than the learned policy{by}: train for longer."
                 )
-        return Score(
-            own.cost, None if exact["learned"] else own.interval, metrics, own.notes + notes + self._faults
-        )
+        interval, notes = None if exact["learned"] else own.interval, own.notes + notes + self._faults
+        return Score(own.cost, interval, metrics, notes, rare_losses=own.rare_losses)
 
     def gap_budget(self, trained: int) -> int:
         """The least squares take about as long for each transition as a long training does."""

@@ -123,10 +123,11 @@ def _completed(tallies: list[_Tally], steps: int, discount: float) -> PathCosts:
     values, notes = last.total + last.weight * rest.mean() + last.weight.mean() * (rest - rest.mean()), []
     change = _rest(middle, last) - _rest(first, middle)
     error = max(values.std() / math.sqrt(len(values)), 1e-6 * abs(values.mean()))
-    shift = last.weight.mean() * abs(change.mean())
-    # Where most of the cost lies beyond the paths, a large change counts even if only a few of them show it.
-    outlasted = last.weight.mean() > 0.5 and shift > 0.1 * abs(values.mean())
-    if outlasted or (abs(standard_errors(change)) > 3 and shift > error / 10):
+    # Where most of the cost lies beyond the paths, a change counts even if only a few of them have come to it.
+    unsettled = abs(standard_errors(change)) > 3 or (
+        last.weight.mean() > 0.5 and PathCosts(values).rare_losses
+    )
+    if unsettled and last.weight.mean() * abs(change.mean()) > error / 10:
         notes.append(
             f"The costs after {steps:,} steps still have {last.weight.mean():.2g} of the weight. They were taken "
             f"to go on as before, but had not settled, so the interval may miss: raise the budget."

@@ -20,9 +20,9 @@ def test_the_fitted_values_and_gains_are_those_of_the_riccati_equation(discount)
     assert (values - values[0]).tolist() == pytest.approx((curvature * x[:, 0] ** 2).tolist(), rel=0.1)
     actions = torch.cat([-gain * x, -gain * x + moves.added], 1)
     ahead = actions**2 + factor * curvature * (x + actions) ** 2
-    torch.testing.assert_close(
-        fitted.gains(Paths(x))[0].double(), ahead[:, :1] - ahead[:, 1:], rtol=0.15, atol=0.15
-    )
+    (gains, errors), truth = fitted.gains(Paths(x)), ahead[:, :1] - ahead[:, 1:]
+    assert ((gains - truth).abs() < 3 * errors + 0.1 * truth.abs()).all()
+    assert (errors < 0.3 * truth.abs().amax(0)).all()
 
 
 def test_a_move_that_is_not_feasible_is_never_made():
