@@ -144,6 +144,8 @@ class _Sites:
                 direct = ((rows[0] + margins) / self.surface.scales)[1:]
                 unanimous = (self._two_valued & (rows <= 0).all(0))[1:]
                 excess[k] = np.where(unanimous, np.minimum(direct, excess[k]), excess[k])
+                if len(rows) >= len(everywhere) / 4:  # its own calls must not speak against it
+                    excess[k] = np.maximum(excess[k], (rows.mean(0) / self.surface.scales)[1:])
                 # An output without noise is known exactly, even on its bound.
                 excess[k] = np.where(self._noise[1:] == 0, direct, excess[k])
         return means[:, 0] + _CAUTION * errors[:, 0], excess.max(1)

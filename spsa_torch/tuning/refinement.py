@@ -21,6 +21,7 @@ _FEWEST_CALLS = 12  # in a round
 _RADII = 0.55, 1.3  # of the two opposite pairs that share a seed; their difference shows the curvature
 _TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
 _LOG_CHANGE = 1.3  # the most that the log-odds, or the logarithm, should vary over the cloud
+_LEAST_BENDING = 0.6  # of the log-odds over the cloud, that is allowed however small their slope
 _PRECISE = 0.05  # the relative error of a gradient below which narrower probes do as well
 _STRETCHES = 0.6, 1.4  # the least and the greatest factor by which a round changes a width
 
@@ -146,6 +147,8 @@ def _stretch(surface: Surface, step_length: float) -> np.ndarray:
         bending = (axes * np.abs(curvatures)) @ axes.T * cloud.size / 2
         # The bias of a constraint's gradient is about bending² / length, and is kept near its standard error.
         allowed = (errors[k] * (lengths[k] + errors[k])) ** 0.5 if k else lengths[k] + surface.noises[k]
+        if surface.links[k].two_valued:  # or the noise in a chance's curvature keeps a narrow cloud narrow
+            allowed = max(allowed, _LEAST_BENDING)
         strain += bending * max(surface.rates[k], 1 / allowed)
         strain += np.outer(gradients[k], gradients[k]) * (surface.rates[k] / _LOG_CHANGE) ** 2
 

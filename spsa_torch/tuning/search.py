@@ -61,13 +61,17 @@ class ParameterSearch:
         return bool(stuck and (self._stuck_steps % _PATIENCE == 0 or not len(rows)))
 
     def safe_end(self) -> tuple[np.ndarray, list[Call]]:
-        """The answer and its last probes, unless the search has ended far outside a constraint.
+        """The answer and its later probes, unless the search has ended far outside a constraint.
 
         Then it is the step around which the calls kept within the constraints most often, and latest.
         """
         experiment = self.experiment
         if not self.steps or self.multipliers.level.max() <= 0.5:
-            return experiment.best, [call for step in self.steps[-4:] for call in step] or experiment.calls
+            # Under noise, probes that start too wide are soon narrowed, while narrow ones see nothing.
+            steps = self.steps if experiment.has_noisy_constraint else self.steps[-4:]
+            return experiment.best, [
+                call for step in steps[len(steps) // 4 :] for call in step
+            ] or experiment.calls
         kept = [(experiment.rows(step)[:, 1:] <= 0).all(1).mean() for step in self.steps]
         smoothed = np.convolve(kept, [1, 2, 1])[1:-1]
         step = self.steps[len(kept) - 1 - int(smoothed[::-1].argmax())]
