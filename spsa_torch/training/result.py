@@ -94,7 +94,9 @@ def interval(ends: list[float]) -> str:
 
 
 def _metric_rows(result: Result) -> list[list[str]]:
+    """Without the baselines, which have a section of their own."""
     return [
         [name, ", ".join(map(pages.show, value)) if isinstance(value, list) else pages.show(value)]
         for name, value in result.metrics.items()
+        if not name.startswith("baseline/")
     ]
