@@ -11,7 +11,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices, Grid
 from spsa_torch.interfaces.states import TupleStates
-from spsa_torch.interfaces.tabular import Simulator, Values
+from spsa_torch.interfaces.tabular import Simulator, Transitions, Values
 from spsa_torch.optim import Box
 
 Step = Callable[[Any, Any, np.random.Generator], tuple[Any, ...]]
@@ -64,18 +64,34 @@ class FunctionSimulator(Simulator):
         self._numbers = {value: number for number, value in enumerate(self._values)}
 
     def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        return self._steps(state, action, _streams(len(state), generator))
+
+    def sample(
+        self, state: Tensor, action: Tensor, draws: int, generator: torch.Generator, common: bool
+    ) -> Transitions:
+        """Two probes mostly draw the same finite action, and on the same stream one call then serves both."""
+        plain = getattr(self.forward, "__func__", None) is FunctionSimulator.forward
+        if not (plain and common) or len(action) % 2 or isinstance(self.actions, Box):
+            return super().sample(state, action, draws, generator, common)
+        rows, values, outcomes = state.repeat_interleave(draws), self.actions.values, []
+        for first, second in action.reshape(-1, 2, len(rows)):
+            streams, apart = _streams(len(rows), generator), first != second
+            own = self._steps(rows, values[first], streams)
+            other = self._steps(rows[apart], values[second[apart]], streams[:, apart.numpy()])
+            outcomes += [own, tuple(a.masked_scatter(apart, b) for a, b in zip(own, other, strict=True))]
+        return Transitions(*(torch.stack(part).view(action.shape) for part in zip(*outcomes, strict=True)))
+
+    def _steps(self, state: Tensor, action: Tensor, streams: np.ndarray) -> tuple[Tensor, ...]:
         if action.ndim == 2 and action.shape[1] > 1:
             actions = list(map(tuple, action.tolist()))
         else:
             actions = action.flatten().tolist()
-        seeds = np.random.default_rng(int(torch.randint(2**63 - 1, (), generator=generator)))
         bits = np.random.PCG64(0)
         rng, setting = np.random.Generator(bits), dict(bits.state)
         stream: Any = setting["state"]
         step, values, next_states, costs, durations = self.step, self._values, [], [], []
         numbers_of = self._numbers
-        words = seeds.bit_generator.random_raw((2, len(state))).tolist()
-        for number, chosen, high, low in zip(state.tolist(), actions, *words, strict=True):
+        for number, chosen, high, low in zip(state.tolist(), actions, *streams.tolist(), strict=True):
             stream["state"] = high << 64 | low  # a random place on the generator's one long cycle
             bits.state = setting  # type: ignore[assignment]
             result = step(values[number], chosen, rng)
@@ -109,6 +125,12 @@ class FunctionSimulator(Simulator):
             f"{call}, but the states are the {kind} from {self._values[0]} to {self._values[-1]}: "
             f"round and clamp the next state, or widen `states`"
         )
+
+
+def _streams(count: int, generator: torch.Generator) -> np.ndarray:
+    """Two random words for each transition, (2, count)."""
+    seeds = np.random.default_rng(int(torch.randint(2**63 - 1, (), generator=generator)))
+    return seeds.bit_generator.random_raw((2, count))
 
 
 def _key(state: Any) -> Any:

@@ -5,7 +5,17 @@ import pytest
 import scipy.stats
 import torch
 
-from spsa_torch import Box, Choices, FunctionSimulator, Grid, InputError, TupleStates, check_simulator, fit
+from spsa_torch import (
+    Box,
+    Choices,
+    FunctionSimulator,
+    Grid,
+    InputError,
+    Simulator,
+    TupleStates,
+    check_simulator,
+    fit,
+)
 
 
 @pytest.mark.slow
@@ -64,3 +74,20 @@ def test_each_transition_has_its_own_stream_however_many_numbers_the_others_draw
 def test_a_wrong_function_is_refused_with_its_call(step, message):
     with pytest.raises(InputError, match=message):
         check_simulator(FunctionSimulator(step, 3, Choices(2)))
+
+
+@pytest.mark.parametrize("differing", [0, 3])
+def test_two_probes_that_draw_the_same_action_share_one_call(differing):
+    calls = []
+
+    def step(state, action, rng):
+        calls.append(state)
+        return int(rng.integers(3)), action + rng.random()
+
+    problem, action = FunctionSimulator(step, 3, Choices(2)), torch.zeros(4, 3, 5, dtype=torch.int64)
+    action[1, 2, :differing] = 1
+    ours, theirs = torch.Generator().manual_seed(0), torch.Generator().manual_seed(0)
+    shared = problem.sample(torch.arange(3), action, 5, ours, True)
+    assert len(calls) == 30 + differing
+    plain = Simulator.sample(problem, torch.arange(3), action, 5, theirs, True)
+    assert all(map(torch.equal, (*shared, ours.get_state()), (*plain, theirs.get_state())))
