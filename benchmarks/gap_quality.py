@@ -71,6 +71,23 @@ class CrissCross(Simulator):
         places = torch.stack([state.repeat_interleave(4), targets.flatten()])
         return torch.sparse_coo_tensor(places, self.chances.repeat(self.states), (self.states,) * 2), cost
 
+    def optimum(self):
+        """By relative value iteration, which at this size is far quicker than policy iteration."""
+        state, chances = torch.arange(self.states), self.chances.numpy()
+        (first, cost), (second, _) = (self.events(state, torch.full_like(state, action)) for action in (0, 1))
+        targets, other, values = (
+            first.T.contiguous().numpy(),
+            second[:, 2].contiguous().numpy(),
+            np.zeros(self.states),
+        )
+        while True:
+            ahead = values[targets]
+            ahead[2] = np.minimum(ahead[2], values[other])  # the actions differ only in server 1's event
+            change = cost.numpy() + chances @ ahead - values
+            if np.ptp(change) < 1e-4 * change[0]:
+                return change[0]
+            values += change - change[0]
+
 
 class LostSales(Simulator):
     """Up to 20 units on hand and 10 on order, which arrive a period later: 231 states and 11 actions."""
@@ -170,6 +187,8 @@ def trained(problem: Simulator, method: str | None = None, budget: float | None 
 
 @functools.cache
 def optimum_of(problem: Simulator) -> float:
+    if isinstance(problem, CrissCross):
+        return problem.optimum()
     return exact.policy_iteration(problem, tolerance=1e-6).cost
 
 

@@ -2,7 +2,7 @@
 
 A first round samples everything alike. Each later one favours the states that either policy visits, and drops the
 worse half of every state's actions, as in Karnin, Koren and Somekh, "Almost Optimal Exploration in Multi-Armed
-Bandits" (2013).
+Bandits" (2013). Each round takes a solve, so a large model gets only the first.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def sample_in_rounds(
 
     `own` is the policy, and `kept` a mask of the places that must not be dropped.
     """
-    model.extend(_first_draws(model, budget), generator)
+    model.extend(_first_draws(model, budget) if model.small else budget // model.pairs, generator)
     values, occupancy = model.evaluate(own), np.ones(len(own))
     for share in _ROUNDS[1:]:
         if (left := share * budget - model.transitions) >= model.pairs:

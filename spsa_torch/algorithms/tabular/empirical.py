@@ -35,6 +35,7 @@ _VANISHING = 1e-7  # the discount's rate, per transition
 _LONG_RUN = (
     1e-11  # the same for a policy's cost alone, which needs less precision than a choice between actions
 )
+_MOST_SMALL_STATES = 2000
 _ROUNDING = 1e-12
 _MOST_ITERATIONS = 100
 
@@ -56,6 +57,8 @@ class EmpiricalModel:
     ) -> None:
         self.simulator, self.menu, self.allowed = simulator, menu, allowed
         self.sample, self.periods = sample or simulator.sample, horizon_of(simulator)
+        self.small = simulator.states <= _MOST_SMALL_STATES
+        """Whether a solve takes little time beside the sampling."""
         self.transitions = 0
         self.draws = np.zeros(simulator.states, np.int64)  # of each action, by state
         # Sums over the draws. The row of `visits` for a state and a place is state·places + place.
@@ -102,9 +105,9 @@ class EmpiricalModel:
         return total if self.simulator.discount else total * _VANISHING / self._mean_duration()
 
     def cost_of(self, policy: np.ndarray) -> float:
-        """As ``cost(evaluate(policy))``, but an average is rid of even a very slow transient that adds to it."""
+        """As ``cost(evaluate(policy))``, but a small model's average is rid of even a very slow transient's cost."""
         cost = self.cost(self.evaluate(policy))
-        if self.simulator.discount:
+        if self.simulator.discount or not self.small:
             return cost
         (moves, costs), mixture = self._means(_LONG_RUN), _mixture(policy, self.allowed.shape)
         visits = _solver(moves, mixture)(self.simulator.start.numpy(), True)

@@ -58,12 +58,15 @@ def estimate_gap(
             break
         bold, best = challengers[0], max(challengers, key=lambda each: each.proved)
         cost = bold.measured.own if cost is None else cost
+        # If this round finds the policy dearer than the last one left it, part of its saving has been counted.
+        left, own, scale = cost - saved, best.measured.own, best.measured.scale
+        scale *= left / own if 0 < left < own else 1.0
         if best.proved - best.error > _LARGE_SAVING:
-            actor, saved = best.actor, saved + best.measured.saving * best.measured.scale
+            actor, saved = best.actor, saved + best.measured.saving * scale
             continue
         # A later round is small, so its noise would swamp what the earlier ones have proved.
         between = 0.0 if number else saving_between(bold.expected, bold.measured)
-        saved += max((between or 0.0) * bold.expected.scale, best.proved * best.measured.scale)
+        saved += max((between or 0.0) * bold.expected.scale, best.proved * scale)
         if (between is None or 2 * bold.error > _LARGE_SAVING) and saved < LARGE_ESTIMATE * abs(cost):
             return None
         break
