@@ -87,10 +87,9 @@ class ParameterSearch:
         if count < _FEWEST_PROBES or experiment.goal.sides or not np.isfinite([space.low, space.high]).all():
             return
         if (point := self._best_of_sample(count)) is not None:
-            seeds = max(2, min(experiment.leg.batch, count) // 2)  # as many as the workers can take at once
-            losses = experiment.compare("search", np.array([self.path[-1], point]), seeds)
+            losses = experiment.compare("search", np.array([self.path[-1], point]), 2)
             here, there = np.nan_to_num(losses, nan=np.inf)
-            if (there < here).mean() > 0.8:
+            if (there < here).all():
                 self._jump(point)
 
     @property
