@@ -14,7 +14,7 @@ from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.minimising import relaxed_optimum
 from spsa_torch.tuning.search import ParameterSearch
-from spsa_torch.tuning.surface import Probes, Surface
+from spsa_torch.tuning.surface import ProbedPoints, Surface
 
 _ROUNDS = 30
 _FEWEST_CALLS = 12  # in a round
@@ -29,7 +29,7 @@ _STRETCHES = 0.6, 1.4  # the least and the greatest factor by which a round chan
 class Refinement:
     def __init__(self, experiment: Experiment, search: ParameterSearch) -> None:
         self.experiment, self.space = experiment, experiment.space
-        self._probes = Probes(experiment, experiment.calls)
+        self._probes = ProbedPoints(experiment, experiment.calls)
         centre, calls = search.safe_end()
         points = np.array([call.point for call in calls])
         self._cloud = Cloud.about(self.space, centre, self.space.coordinates(points))

@@ -7,7 +7,7 @@ import numpy as np
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.search import ParameterSearch
-from spsa_torch.tuning.surface import Probes, Surface
+from spsa_torch.tuning.surface import ProbedPoints, Surface
 
 _LEAD = 1.5  # standard errors by which a challenger must be ahead, for the search's answer rests on far more calls
 _MOST_CALLS = 3000  # of the search, by which the neighbours are ranked
@@ -49,7 +49,7 @@ def select(experiment: Experiment, search: ParameterSearch) -> None:
 
 
 def _surface(experiment: Experiment, search: ParameterSearch) -> Surface | None:
-    probes = Probes(experiment, search.late_calls()[-_MOST_CALLS:] or experiment.calls)
+    probes = ProbedPoints(experiment, search.late_calls()[-_MOST_CALLS:] or experiment.calls)
     if not len(probes.rows):
         return None
     return Surface(probes, Cloud.about(experiment.space, experiment.best, probes.coordinates))

@@ -24,7 +24,7 @@ _BIAS = 0.3  # of the level that the probes give, over the change from probe to 
 _MISFIT = 0.03, 0.4  # the least and the most of that error, over the change from probe to probe
 
 
-class Probes:
+class ProbedPoints:
     """Calls that worked, as arrays."""
 
     def __init__(self, experiment: Experiment, calls: Sequence[Call]) -> None:
@@ -57,7 +57,7 @@ class Surface:
     It models the live `columns` of `Experiment.rows`, each as its link's predictor over its entry of `scales`.
     """
 
-    def __init__(self, probes: Probes, cloud: Cloud) -> None:
+    def __init__(self, probes: ProbedPoints, cloud: Cloud) -> None:
         self.cloud, size = cloud, cloud.size
         self._pairs = np.triu_indices(size if size <= _MOST_PRODUCTS else 0, 1)
         counts = [1, size, 1, size, len(self._pairs[0])]
@@ -178,7 +178,7 @@ class Surface:
 
 
 def _failing_side(
-    cloud: Cloud, probes: Probes, worked: np.ndarray, window: float
+    cloud: Cloud, probes: ProbedPoints, worked: np.ndarray, window: float
 ) -> tuple[np.ndarray, float]:
     """A plane, by its normal and offset in u, with most of the calls that `worked` on its near side.
 
