@@ -55,9 +55,11 @@ class VectorPolicy(Policy):
             raise InputError(f"this policy was learned on a VectorSimulator, and {name} is none")
         if PolicyLayout.of(problem.actions, layout.entries, problem.horizon, layout.width) != layout:
             raise InputError(f"this policy was learned with other actions or another horizon than {name} has")
-        self._code.attach(problem)
+        code = SimulatorCode(self.needs)
+        code.attach(problem)
         if "make_policy" in self.needs:
             self.decider = self._loaded(OwnPolicy(layout, own_module(problem, "make_policy", 0)))
+        self._code = code  # only now, so that a refused module leaves the policy as it was
         return self.to(problem.device)
 
     def forward(self, state: Tensor, period: Tensor | int | None = None) -> Tensor:

@@ -4,6 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spsa_torch import InputError, Integers, fit, load_policy
+from spsa_torch.algorithms.vector.coupled import CoupledActorCritic
+from spsa_torch.options.vector.coupled import CoupledOptions
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_encoding import Encoding, refit
 from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
@@ -89,3 +91,13 @@ def test_a_linear_policy_survives_a_change_of_scales():
     expected = layer(encoding(seen)).detach()
     refit(encoding, layer, seen, seen)
     torch.testing.assert_close(layer(encoding(seen)), expected, atol=1e-3, rtol=0)
+
+
+def test_a_refused_module_leaves_a_loaded_policy_asking_for_its_problem():
+    learner = CoupledActorCritic(OwnPlant(), CoupledOptions(), 0, 10**4)
+    policy, other = VectorPolicy(**learner.policy().arguments()), OwnPlant()
+    other.make_policy = lambda: torch.nn.Linear(1, 3)
+    with pytest.raises(InputError, match="do not fit"):
+        policy.attach(other)
+    with pytest.raises(InputError, match=r"call policy\.attach"):
+        policy(torch.zeros(1, 1))
