@@ -105,16 +105,23 @@ def spares():
     )
 
 
+def cover_poisson_demands(space, prices, rates, days, share, margins):
+    """Capacities that must meet their demands on a share of the days. The best lie within `margins` of the rates."""
+    prices, rates = np.array(prices), np.array(rates)
+    tried = rates + np.array(list(itertools.product(margins, repeat=len(rates))))
+    return Known(
+        {"x": space},
+        lambda p, draw: (prices @ p["x"], (draw.poisson(rates, (days, len(rates))) <= p["x"]).mean()),
+        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).mean()),
+        [share],
+        (tried @ prices)[poisson.cdf(tried, rates).mean(1) >= share].min(),
+    )
+
+
 def shifts():
     """The staff of four shifts, who must cover the demand in 85% of the shifts of a week."""
-    wages, demand = np.array([1.0, 1.1, 1.4, 2]), np.array([12, 25, 18, 6])
-    rosters = np.array(list(itertools.product(*(range(rate - 3, rate + 14) for rate in demand))))
-    return Known(
-        {"x": Integers([0] * 4, 50)},
-        lambda p, draw: (wages @ p["x"], (draw.poisson(demand, (7, 4)) <= p["x"]).mean()),
-        lambda p: (wages @ p["x"], poisson.cdf(p["x"], demand).mean()),
-        [0.85],
-        (rosters @ wages)[poisson.cdf(rosters, demand).mean(1) >= 0.85].min(),
+    return cover_poisson_demands(
+        Integers([0] * 4, 50), [1.0, 1.1, 1.4, 2], [12, 25, 18, 6], days=7, share=0.85, margins=range(-3, 14)
     )
 
 
@@ -245,14 +252,13 @@ def overbooking():
 
 def wards():
     """The beds of five wards, which must suffice on 90% of the wards' days in a fortnight."""
-    prices, rates = np.array([1.0, 1.3, 2, 1, 1.6]), np.array([30, 22, 10, 45, 16])
-    beds = rates + np.indices([13] * 5).reshape(5, -1).T
-    return Known(
-        {"x": Integers([1] * 5, 80)},
-        lambda p, draw: (prices @ p["x"], (draw.poisson(rates, (14, 5)) <= p["x"]).mean()),
-        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).mean()),
-        [0.9],
-        (beds @ prices)[poisson.cdf(beds, rates).mean(1) >= 0.9].min(),
+    return cover_poisson_demands(
+        Integers([1] * 5, 80),
+        [1.0, 1.3, 2, 1, 1.6],
+        [30, 22, 10, 45, 16],
+        days=14,
+        share=0.9,
+        margins=range(13),
     )
 
 

@@ -26,8 +26,7 @@ def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: boo
 
     Where there are both real and whole entries, the whole ones change only if `round_again`.
     """
-    space = cloud.space
-    free = space.low < space.high
+    space, free = cloud.space, cloud.free
     real = free & ~space.whole
 
     def best(points: list[np.ndarray] | np.ndarray) -> np.ndarray:
