@@ -54,6 +54,8 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     """What to do about a large gap."""
     gap_unknown = ""
     """A note for when `estimate_gap` gives None, if that is worth one."""
+    curve_unknown = ""
+    """What the report says where the learning curve is missing, or stops before the end of the run."""
 
     def __init__(self, problem: SomeProblem, seed: int, exploration: float = 0.0) -> None:
         self.problem, self.seed, self.exploration = problem, seed, exploration

@@ -28,6 +28,7 @@ def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:
     pictures = {id(figure): plots.draw(figure) for figure in figures.values()}
     sections = [
         result_section(result),
+        *_missing_curve(run),
         *run.scorer.sections(policy),
         config_section(run.config),
     ]
@@ -40,6 +41,12 @@ def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:
     known = {tag: value for tag, value in scores.items() if value is not None}
     board.log_hyperparams(run.config.data(), known, result.transitions)
     folder.write(home / folder.RESULT, result.to_json())
+
+
+def _missing_curve(run: Run) -> list[Section]:
+    complete = any("policy/cost" in row for row in run.history[-1:])
+    text = run.scorer.curve_unknown
+    return [Section("Learning curve", text)] if text and not complete else []
 
 
 def title(settings: Config) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.exact.vector import LongRun, VectorModel
 from spsa_torch.interfaces.randomness import derive_seed
-from spsa_torch.interfaces.vector import Rule, VectorSimulator
+from spsa_torch.interfaces.vector import Rule, VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.interfaces.vector_rules import baseline_actors
 from spsa_torch.policies.base import Policy
@@ -39,6 +39,10 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
     gap_unknown = (
         "Fresh simulation could not tell how far the policy is from the best one. "
         "Train for longer, or raise score_budget."
+    )
+    curve_unknown = (
+        "The learning curve is missing, or stops early. Each of its points comes from a few hundred steps of "
+        "simulation, and this system does not settle, or end, that soon. The cost above is from a longer simulation."
     )
 
     def __init__(self, problem: VectorSimulator, seed: int, exploration: float = 0.0) -> None:
@@ -144,10 +148,12 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
             return costs["other"].values - costs["policy"].values
 
     def sections(self, policy: Policy) -> list[Section]:
+        aim = Section("The cost", f"Every cost in this report is {_aim(self.problem)}.")
         if self._comparison is None or not self.baselines:
-            return []
+            return [aim]
         text = "A figure with ± is simulated, with its 95% interval, and differences are on common random numbers."
-        return [Section("Baselines", " ".join([text, *self._comparison.remarks()]), self._comparison.table())]
+        text = " ".join([text, *self._comparison.remarks()])
+        return [aim, Section("Baselines", text, self._comparison.table())]
 
     def policy_table(self, policy: Policy) -> Table:
         return self._visited(policy).table()
@@ -191,6 +197,17 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
             seed = derive_seed(self.seed, "visits")
             self._visits = policy, Visits(self.dynamics, self._actor(policy), seed, paths, steps)
         return self._visits[1]
+
+
+def _aim(problem: VectorSimulator) -> str:
+    if problem.discount is None and problem.horizon is None:
+        return "a long-run average: per step or, if steps have durations, per unit of time"
+    total = "an expected total from the first state"
+    if problem.horizon is not None:
+        total += f", over {problem.horizon:,} periods"
+    if defines(problem, "terminal"):
+        total += ", up to a terminal state"
+    return total if problem.discount in (None, 1) else f"{total}, with a discount of {problem.discount}"
 
 
 def _same(policy: Policy, other: Policy | None) -> bool:
