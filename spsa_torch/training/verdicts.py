@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spsa_torch.algorithms.tabular.gap import LARGE_ESTIMATE
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE
 from spsa_torch.reporting.intervals import mean_interval
 from spsa_torch.reporting.percent import percent
 from spsa_torch.scoring.base import Optimum, Scorer

@@ -1,26 +1,21 @@
 """How much a better policy could still save, and how much one policy saves on another, from samples alone.
 
-What the best policy of an empirical model saves in that same model is too high, since the model was solved for its
-own noise. What it saves on fresh samples is too low, since noise has kept it from the true optimum. The gap lies
-between the two, and `saving_between` says where.
+The challenger is the best policy of a model fitted to new samples of every state and action.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spsa_torch.algorithms.savings import Costs, saving_between
 from spsa_torch.algorithms.tabular.allocation import sample_by_occupancy, sample_in_rounds
 from spsa_torch.algorithms.tabular.empirical import Sample
 from spsa_torch.algorithms.tabular.menus import Menu, lattice_points
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import TabularPolicy
-
-LARGE_ESTIMATE = 0.015
-"""Above this an estimate deserves a note. Noise alone often reaches 1% on a small budget."""
 
 _CHECK_SHARE = 0.25  # of the budget, for the fresh samples
 _SEARCH_SHARE = 0.5  # of the rest, for the directions in a box of several components
@@ -31,38 +26,13 @@ _MULTIPLES = (1 / 16, 1 / 4, 1 / 2, 1.0, 2.0)  # of the best offsets together
 _SLIDES = (0.1, 0.5, 0.9)  # shares of the way to the lowest corner of the box, and to the highest
 _POINTS = 9  # of a single component, evenly spaced. They stand in for the offsets that are longer than their spacing.
 _REPLICATIONS, _LEAST_REPLICATED_DRAWS = 8, 10
-# Two savings that differ by this share of the cost cannot show that the gap is small. From scant draws of each
-# action, no two can that differ at all.
-_VAGUE, _SCANT_DRAWS = 0.1, 6
-_ROUNDING = 1e-9
+_SCANT_DRAWS = 6  # of each action
 
 
 class SampledGap(NamedTuple):
     gap: float | None
     """A share of the better policy's cost; None if the budget is too small to tell."""
     transitions: int
-
-
-class Costs(NamedTuple):
-    """Of a policy and of a challenger, in one model or simulation."""
-
-    own: float
-    challenger: float
-
-    @property
-    def scale(self) -> float:
-        return max(abs(self.own), abs(self.challenger), 1e-300)
-
-    @property
-    def saving(self) -> float:
-        """A share of the larger cost, so that two models count alike however large their costs."""
-        return (self.own - self.challenger) / self.scale
-
-    @property
-    def gap(self) -> float:
-        """The saving as a share of the challenger's cost."""
-        saved = self.own - self.challenger
-        return saved and (saved / abs(self.challenger) if self.challenger else math.inf)
 
 
 def estimate_gap(
@@ -95,18 +65,6 @@ def estimate_gap(
     saving = saving_between(hopeful, fresh, scant=draws < _SCANT_DRAWS)
     gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
     return SampledGap(gap, spent + second.transitions)
-
-
-def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float | None:
-    """From the costs in the challenger's own model, and on fresh samples. None if they are too far apart to tell.
-
-    With savings H and F, the estimate is H·exp(F/H − 1). Where the two are close that is F, which the challenger has
-    proved. Where noise of size b gives H = gap + b and F = gap − b, as it does to second order, the estimate stays
-    within a quarter of the gap until b is four times the gap. From noise alone it is b/7.
-    """
-    high, low = hopeful.saving, fresh.saving
-    saving = high * math.exp(min(low / high - 1, 0)) if high > _ROUNDING else 0.0
-    return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else _VAGUE) else saving
 
 
 def savings(

@@ -9,88 +9,126 @@ import math
 import torch
 from torch import Tensor
 
-from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths, Step
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.scoring.vector.basis import Basis
-from spsa_torch.scoring.vector.moves import Moves
+from spsa_torch.scoring.vector.moves import Moves, Tried
 
 _FOLLOWED, _STEPS = 3, 6  # how many of a state's successors follow the policy, and for how long
+TRANSITIONS_TO_FOLLOW = _FOLLOWED * _STEPS
 _LEVEL_WEIGHT = 0.1  # of the mean of those paths, beside their differences
+# Rates, per step, of further discounts that may steady the fit; and by what share the fits to two halves may differ.
+_DAMPINGS, _AGREEMENT = (0.0, 0.002, 0.006, 0.02), 0.25
 _VALUE_RIDGE = 0.3
 _MOST_BUMPS = 128
-_BATCH = 2048  # states
 _ROUNDING = 1e-6  # a ridge, for each row, that outweighs the errors of sums in float32
 
 
-def transitions_per_state(moves: Moves) -> int:
-    return 1 + len(moves) + _FOLLOWED * _STEPS
-
-
 class Advantages:
-    """Tries every move in each of the states `origins`."""
+    """Fitted to the transitions `tried`, and to about `budget` more, which follow the policy from where those end."""
 
     def __init__(
-        self, dynamics: Dynamics, actor: Actor, moves: Moves, origins: Paths, generator: torch.Generator
+        self,
+        dynamics: Dynamics,
+        actor: Actor,
+        moves: Moves,
+        tried: list[Tried],
+        budget: int,
+        generator: torch.Generator,
     ) -> None:
         self.dynamics, self.actor, self.moves, self.generator = dynamics, actor, moves, generator
-        count = len(origins.state)
-        batches = [origins.take(slice(k, k + _BATCH)) for k in range(0, count, _BATCH)]
-        tried = [self._try_moves(batch) for batch in batches]
-        successors = tried[0].paths
-        some = successors.take(torch.randint(len(successors.state), (2 * _BATCH,), generator=generator))
+        count = sum(map(len, tried))
+        followed, successors = min(budget // TRANSITIONS_TO_FOLLOW, count), tried[0].step.paths
+        some = successors.take(torch.randint(len(successors.state), (4096,), generator=generator))
         bumps = min(int(2 * math.sqrt(count)), _MOST_BUMPS)
-        self.basis = Basis(Paths.cat([*batches[:2], some]), bumps, generator)
-        self._fit_values(tried, count)
-        self._fit_gains(batches, tried, count)
+        self.basis = Basis(Paths.cat([*(batch.origins for batch in tried[:2]), some]), bumps, generator)
+        self._fit_values(tried, followed, self.basis(some))
+        self._fit_gains(tried, count)
 
     def values(self, paths: Paths) -> Tensor:
         return (self.basis(paths) @ self.value_weights.float()).double()
 
-    def gains(self, paths: Paths) -> tuple[Tensor, Tensor]:
-        """What each move saves if it is made once, (n, moves), and the standard error of that."""
+    def gains(self, paths: Paths, action: Tensor) -> tuple[Tensor, Tensor]:
+        """What each move from the policy's `action` saves if it is made once, (n, moves), and its standard error.
+
+        In a state with more leverage than the origins have, the fit is a guess, and no move counts as saving anything.
+        """
         features = self.basis(paths)
-        return features @ self.gain_weights, (features @ self.root).norm(dim=1, keepdim=True) * self.noise
+        gains = self.moves.centred(action, features @ self.gain_weights)
+        leverage = (features @ self.root).norm(dim=1, keepdim=True)
+        return gains.where(leverage <= self.farthest, 0.0), leverage * self.noise
 
-    def _try_moves(self, paths: Paths) -> Step:
-        """The policy's own action comes first."""
-        action, copies = self.actor(paths), 1 + len(self.moves)
-        actions = [self.moves.apply(paths, action, torch.full((len(action),), k - 1)) for k in range(copies)]
-        return self.dynamics.step(Paths.cat([paths] * copies), torch.cat(actions), self.generator, copies)
+    def _fit_values(self, tried: list[Tried], count: int, sample: Tensor) -> None:
+        """LSTD, from the first `count` origins. `sample` holds the features of some states.
 
-    def _fit_values(self, tried: list[Step], count: int) -> None:
-        """LSTD. Under the average cost, the constant feature's place goes to that cost."""
-        sums = sum((self._temporal_differences(step) for step in tried), torch.zeros(()))
-        matrix, durations, costs = sums[:, :-2], sums[:, -2], sums[:, -1]
+        Where the system mixes slowly, a little noise can make the values many times too large, or flip their sign. They
+        are then discounted towards their mean, by as little as makes two halves of the origins agree, or nearly as
+        well as they can.
+        """
+        halves, left = torch.zeros(()), count
+        for batch in tried:
+            if left > 0:
+                halves, left = (
+                    halves + self._temporal_differences(batch, min(left, len(batch))),
+                    left - len(batch),
+                )
+        weights = self.basis.emphasis(sample).double()
+        mean = weights @ sample.double() / weights.sum()
+        deviations = weights.sqrt()[:, None] * (sample - mean)
+
+        def disagreement(damping: float) -> float:
+            one, other = (deviations @ self._solve(2 * half, count, damping, mean) for half in halves)
+            return float((2 * (one - other).norm() / (one + other).norm()).nan_to_num(0.0))
+
+        damping = 0.0
+        if not self.dynamics.problem.horizon and disagreement(0.0) > _AGREEMENT:
+            found = {each: disagreement(each) for each in _DAMPINGS}
+            enough = max(_AGREEMENT, 2 * min(found.values()))
+            damping = min(each for each in _DAMPINGS if found[each] <= enough)
+        solution = self._solve(halves.sum(0), count, damping, mean)
+        self.value_weights, self.rate = solution, 0.0
         if self.dynamics.average:
-            matrix[:, 0] = durations
-        matrix = matrix + _VALUE_RIDGE * self.basis.penalty + _ROUNDING * count * torch.eye(len(matrix))
-        self.value_weights, self.rate = torch.linalg.solve_ex(matrix, costs).result, 0.0
-        if self.dynamics.average:
-            self.rate, self.value_weights[0] = float(self.value_weights[0]), 0.0
+            self.rate, self.value_weights[0] = float(solution[0]), 0.0
 
-    def _temporal_differences(self, first: Step) -> Tensor:
-        """Sums of the features times their discounted change, the duration and the cost: (features, features + 2)."""
-        copies = 1 + len(self.moves)
-        count = len(first.cost) // copies
-        chosen = torch.randint(1, copies, (_FOLLOWED, count), generator=self.generator)
+    def _solve(self, sums: Tensor, count: int, damping: float, mean: Tensor) -> Tensor:
+        """The values' weights. Under the average cost, that cost takes the constant feature's place."""
+        now, change, paid = sums.split([len(sums), len(sums), 2], 1)
+        matrix = change + damping * (now - torch.outer(now[:, 0], mean))
+        if self.dynamics.average:
+            matrix[:, 0] = paid[:, 0]
+        matrix += _VALUE_RIDGE * self.basis.penalty + _ROUNDING * count * torch.eye(len(matrix))
+        return torch.linalg.solve_ex(matrix, paid[:, 1]).result
+
+    def _temporal_differences(self, tried: Tried, count: int) -> Tensor:
+        """Sums of the features times themselves, their discounted change, the duration and the cost.
+
+        They are given for two halves of the first `count` origins: (2, features, 2·features + 2).
+        """
+        first, copies, half = tried.step, 1 + len(self.moves), max(count // 2, 1)
+        chosen = torch.randint(1, copies, (_FOLLOWED, 2 * half), generator=self.generator)
         chosen[0] = 0
-        rows = (chosen * count + torch.arange(count)).flatten()
+        rows = (chosen * len(tried) + torch.arange(2 * half) % len(tried)).flatten()
         paths, live = first.paths.take(rows), first.discount.cpu()[rows] > 0
+
+        def halved(by_path: Tensor) -> Tensor:
+            return by_path.view(_FOLLOWED, 2, half, -1).transpose(0, 1).flatten(1, 2)
+
         now, sums = self.basis(paths), torch.zeros((), dtype=torch.float64)
         for step in self.dynamics.rollout(paths, self.actor, _STEPS, self.generator, _FOLLOWED):
             discount, after = step.discount.cpu(), self.basis(step.paths)
-            weighed = (now * live[:, None]).view(_FOLLOWED, count, -1)
+            weighed = (now * live[:, None]).view(_FOLLOWED, 2 * half, -1)
             weighed -= (1 - _LEVEL_WEIGHT) * weighed.mean(0)
-            weights = self.basis.emphasis(now).view(_FOLLOWED, count).amin(0) * live.view(_FOLLOWED, count)
-            weighed = weighed.mul_(weights[..., None]).flatten(0, 1).T
-            change = weighed @ now.addcmul_(discount[:, None].float(), after, value=-1)
-            paid = weighed.double() @ torch.stack([step.duration, step.cost], 1).cpu()
-            sums, now, live = sums + torch.cat([change, paid], 1), after, live & (discount > 0)
+            weights = self.basis.emphasis(now).view(_FOLLOWED, -1).amin(0) * live.view(_FOLLOWED, -1)
+            weighed = halved(weighed.mul_(weights[..., None])).mT
+            squares = weighed @ halved(now)
+            change = weighed @ halved(now.addcmul_(discount[:, None].float(), after, value=-1))
+            paid = weighed.double() @ halved(torch.stack([step.duration, step.cost], 1).cpu())
+            sums, now, live = sums + torch.cat([squares, change, paid], 2), after, live & (discount > 0)
         return sums
 
-    def _fit_gains(self, batches: list[Paths], tried: list[Step], count: int) -> None:
+    def _fit_gains(self, tried: list[Tried], count: int) -> None:
         """Ridge regression of each move's sampled saving on the state."""
         gram, moments, squares = self.basis.penalty.clone(), torch.zeros(()), torch.zeros(())
-        for paths, step in zip(batches, tried, strict=True):
+        for paths, step in ((batch.origins, batch.step) for batch in tried):
             ahead = (step.cost - self.rate * step.duration).cpu() + step.discount.cpu() * self.values(
                 step.paths
             )
@@ -103,4 +141,5 @@ class Advantages:
         inverse = torch.linalg.cholesky_ex(gram).L.inverse()
         solution = inverse.T @ (inverse @ moments)
         self.root, self.gain_weights = inverse.T.float(), solution.float()
+        self.farthest = (self.basis(tried[0].origins) @ self.root).norm(dim=1).max()
         self.noise = ((squares - (moments * solution).sum(0)).clamp_min(0) / count).sqrt()

@@ -22,7 +22,7 @@ class Basis:
     """
 
     def __init__(self, sample: Paths, bumps: int, generator: torch.Generator) -> None:
-        entries = _entries(sample)
+        entries = entries_of(sample)
         self.mean, spread = entries.mean(0), entries.std(0)
         self.spread, self.entries = spread.where(spread > 0, 1.0), entries.shape[1]
         points, few = self._standardised(sample), self.entries <= _MOST_PRODUCTS
@@ -56,10 +56,10 @@ class Basis:
         return 1 / (1 + (features[:, 1 : 1 + self.entries].square().mean(1) / 4).square())
 
     def _standardised(self, paths: Paths) -> Tensor:
-        return ((_entries(paths) - self.mean) / self.spread).clamp_(-_FARTHEST, _FARTHEST).float()
+        return ((entries_of(paths) - self.mean) / self.spread).clamp_(-_FARTHEST, _FARTHEST).float()
 
 
-def _entries(paths: Paths) -> Tensor:
+def entries_of(paths: Paths) -> Tensor:
     return torch.column_stack([part.to("cpu", torch.float64) for part in paths.arguments])
 
 

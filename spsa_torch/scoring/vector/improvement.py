@@ -5,42 +5,33 @@ numbers. The fitted advantages along a challenger's paths sum to what it should 
 "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high. What it does save is too
 low. The gap lies between the two. One step gets only part of the way from a poor policy, so a challenger that proves
 far better takes the policy's place, and is challenged in turn.
+
+In a trap no single change pays. A server that has given up a full queue gains nothing by serving one job there, and nor
+does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
+of a coarse model, and one that survives the step of policy iteration meets constant actions.
 """
 
-import math
-from typing import NamedTuple
+import contextlib
 
 import torch
-from torch import Tensor
 
-from spsa_torch.algorithms.tabular.gap import LARGE_ESTIMATE, Costs, saving_between
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
-from spsa_torch.scoring.vector.advantages import Advantages, transitions_per_state
-from spsa_torch.scoring.vector.moves import Moves
-from spsa_torch.scoring.vector.simulation import first_paths
+from spsa_torch.scoring.vector.challengers import (
+    Challenger,
+    NoTrialError,
+    affords,
+    constant_actions,
+    detour,
+    improvement_step,
+)
+from spsa_torch.scoring.vector.visits import Subject
 
-_ROUNDS = (0.7, 0.15, 0.15)  # shares of the budget. Only a large saving is followed by another round.
+# Of the budget. Only a large saving is followed by another round, so constant actions may take the later ones' shares.
+_PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
 _LARGE_SAVING = 0.05
-_VISITS_SHARE, _TRIAL_SHARE = 0.12, 0.3  # of a round's budget
-_CAUTION = (0.0, 1.0, 3.0)  # each challenger makes the moves whose gain exceeds so many standard errors
-_MOST_STRAYING = 0.5  # a path's chance of a random move in a step
-_FEWEST_STATES, _FEWEST_PATHS = 100, 16
-_SHORTEST, _LONGEST = 50, 200  # steps of a path, without a horizon
-
-
-class Challenger(NamedTuple):
-    actor: Actor
-    expected: Costs
-    """By the fitted advantages."""
-    measured: Costs
-    error: float
-    """The standard error of the measured saving."""
-
-    @property
-    def proved(self) -> float:
-        """A saving that it has at least."""
-        return self.measured.saving - self.error
+_WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
 
 
 @torch.no_grad()
@@ -51,125 +42,66 @@ def estimate_gap(
 
     `settled` are states that long paths have reached under the policy. Without them, paths begin at the start.
     """
-    cost, saved = None, 0.0
-    for number, share in enumerate(_ROUNDS):
-        generator = stream(seed, f"improvement {number}")
-        if not (challengers := _challengers(dynamics, actor, settled, int(share * budget), generator)):
-            break
-        bold, best = challengers[0], max(challengers, key=lambda each: each.proved)
-        cost = bold.measured.own if cost is None else cost
-        # If this round finds the policy dearer than the last one left it, part of its saving has been counted.
-        left, own, scale = cost - saved, best.measured.own, best.measured.scale
-        scale *= left / own if 0 < left < own else 1.0
-        if best.proved - best.error > _LARGE_SAVING:
-            actor, saved = best.actor, saved + best.measured.saving * scale
-            continue
-        # A later round is small, so its noise would swamp what the earlier ones have proved.
-        between = 0.0 if number else saving_between(bold.expected, bold.measured)
-        saved += max((between or 0.0) * bold.expected.scale, best.proved * scale)
-        if (between is None or 2 * bold.error > _LARGE_SAVING) and saved < LARGE_ESTIMATE * abs(cost):
-            return None
-        break
-    return None if cost is None else Costs(cost, cost - saved).gap
-
-
-def _challengers(
-    dynamics: Dynamics, actor: Actor, settled: Paths | None, budget: int, generator: torch.Generator
-) -> list[Challenger]:
-    """The boldest comes first. There are none if the budget is too small, or if some move sets off an explosion."""
-    if budget < 2 * _FEWEST_PATHS * (1 + len(_CAUTION)) * (dynamics.problem.horizon or _SHORTEST):
-        return []
+    generator, subject = stream(seed, "improvement"), Subject(dynamics, actor, settled)
     try:
-        moves, own, strayed = _visits(dynamics, actor, settled, int(_VISITS_SHARE * budget), generator)
-        count = int((1 - _VISITS_SHARE - _TRIAL_SHARE) * budget) // transitions_per_state(moves)
-        if count < _FEWEST_STATES:
-            return []
-        fitted = Advantages(
-            dynamics, actor, moves, _drawn(Paths.cat([own, strayed]), count, generator), generator
-        )
-        found = _trial(fitted, own, int(_TRIAL_SHARE * budget), generator)
-    except NotFiniteError:
-        return []
-    return found if all(math.isfinite(each.proved + each.expected.saving) for each in found) else []
+        subject = subject.with_span(int(_PILOT_SHARE * budget), generator)
+        trapped = affords(subject, budget, 2) and subject.may_be_trapped(generator)
+        budgets = [int(share * budget) for share in (_ROUNDS_IN_A_TRAP if trapped else _ROUNDS)]
+        if trapped and (winner := _winner([detour(subject, budgets.pop(0), generator)])):
+            return _large_gap(subject, winner, budgets, generator)
+        first = improvement_step(subject, budgets.pop(0), generator)
+    except (NoTrialError, NotFiniteError):
+        return None
+    if winner := _winner(first.challengers):
+        return _large_gap(subject, winner, budgets, generator)
+    with contextlib.suppress(NotFiniteError):
+        if winner := _winner(constant_actions(subject, first, sum(budgets), generator)):
+            return _large_gap(subject, winner, [], generator)
+    gap = _small_gap(first.challengers)
+    return None if trapped and (gap or 0.0) <= LARGE_ESTIMATE else gap
 
 
-def _visits(
-    dynamics: Dynamics, actor: Actor, settled: Paths | None, budget: int, generator: torch.Generator
-) -> tuple[Moves, Paths, Paths]:
-    """The moves, the states of paths that follow the policy, and those of paths that stray from it now and then."""
-    steps = dynamics.problem.horizon or min(max(budget // 256, _SHORTEST), _LONGEST)
-    count = max(budget // (2 * steps), _FEWEST_PATHS // 2)
-    first = (
-        first_paths(dynamics, count, generator)[0] if settled is None else _drawn(settled, count, generator)
-    )
-
-    def follow(paths: Paths, actor: Actor) -> Paths:
-        seen = []
-        for _ in range(steps):
-            seen.append(paths)
-            step = dynamics.step(paths, actor(paths), generator)
-            paths, ended = (
-                step.paths,
-                torch.rand(count, generator=generator).to(step.discount) >= step.discount,
-            )
-            if ended.any():  # so that states are seen as often as the discount weighs them
-                paths = dynamics.start(count, generator).where(ended, paths)
-        return Paths.cat(seen[steps // 4 :] if dynamics.average else seen)
-
-    def stray(paths: Paths) -> Tensor:
-        numbers = torch.randint(len(moves), (count,), generator=generator)
-        straying = torch.rand(count, generator=generator) < chances
-        return moves.apply(paths, actor(paths), numbers.where(straying, -1))
-
-    own, chances = follow(first, actor), _MOST_STRAYING * torch.linspace(0, 1, count + 1)[1:] ** 2
-    some = _drawn(own, 2048, generator)
-    moves = Moves(dynamics, some, actor(some), generator)
-    return moves, own, follow(first, stray)
-
-
-def _trial(fitted: Advantages, usual: Paths, budget: int, generator: torch.Generator) -> list[Challenger]:
-    """Paths that are cut short are completed by the policy's fitted values, and their saving is extrapolated."""
-    dynamics, copies = fitted.dynamics, 1 + len(_CAUTION)
-    steps = dynamics.problem.horizon or min(max(budget // 1024, _SHORTEST), _LONGEST)
-    count = max(budget // (copies * steps), _FEWEST_PATHS)
-    first = _drawn(usual, count, generator) if dynamics.average else dynamics.start(count, generator)
-    paths, caution = Paths.cat([first] * copies), torch.tensor([math.inf, *_CAUTION]).repeat_interleave(count)
-    total, time, promised = torch.zeros(3, copies * count, dtype=torch.float64)
-    weight = torch.ones_like(total)
-    for _ in range(steps):
-        action, gain = _improved(fitted, paths, caution[:, None])
-        step = dynamics.step(paths, action, generator, copies)
-        total, promised = total + weight * step.cost.cpu(), promised + weight * gain
-        paths, time, weight = step.paths, time + step.duration.cpu(), weight * step.discount.cpu()
-        if not weight.any():
+def _small_gap(challengers: list[Challenger]) -> float | None:
+    """By the boldest challenger whose two savings tell anything. The most cautious one makes too few moves for that."""
+    cost = challengers[0].expected.own
+    saved, precise = max(0.0, *(each.proved * each.measured.costs.scale for each in challengers)), False
+    for each in challengers[:-1]:
+        between = saving_between(each.expected, each.measured.costs)
+        if between is not None and each.expected.saving - each.measured.share < _WILD:
+            saved = max(saved, between * each.expected.scale)
+            precise = 2 * each.measured.error <= _LARGE_SAVING
             break
-    total, time, promised, weight, rest = (
-        part.view(copies, count) for part in (total, time, promised, weight, weight * fitted.values(paths))
-    )
-    covered = time.mean(1) if dynamics.average else (1 - weight.mean(1)).clamp_min(1 / steps)
-    cost = total[0].mean() / covered[0] if dynamics.average else (total + rest)[0].mean()
-    net = total + rest - cost * time * dynamics.average
-    savings = (net[0] - net) / covered[:, None]
-
-    def challenger(k: int) -> Challenger:
-        expected, measured = (
-            Costs(float(cost), float(cost - saving))
-            for saving in (promised[k].mean() / covered[k], savings[k].mean())
-        )
-        error = float(savings[k].std()) / math.sqrt(count) / measured.scale
-        return Challenger(
-            lambda paths: _improved(fitted, paths, _CAUTION[k - 1])[0], expected, measured, error
-        )
-
-    return [challenger(k) for k in range(1, copies)]
+    return Costs(cost, cost - saved).gap if precise or saved >= LARGE_ESTIMATE * abs(cost) > 0 else None
 
 
-def _improved(fitted: Advantages, paths: Paths, caution: Tensor | float) -> tuple[Tensor, Tensor]:
-    """A challenger's actions, and what they should save."""
-    gains, errors = fitted.gains(paths)
-    action, made = fitted.moves.best(paths, fitted.actor(paths), (gains - caution * errors).nan_to_num(0.0))
-    return action, (gains * made).sum(1)
+def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generator: torch.Generator) -> float:
+    """What `winner` saves, and then what its own challengers do."""
+    cost = winner.expected.own
+    left = _less(cost, winner, winner.measured.share)
+    for budget in budgets:
+        average = subject.dynamics.average
+        subject = subject._replace(actor=winner.actor, settled=winner.ends if average else None)
+        try:
+            found = improvement_step(subject, budget, generator)
+        except (NoTrialError, NotFiniteError):
+            break
+        if average:  # its paths go on from the last round's, and so show a saving that took long to come
+            left = min(left, found.trial.ceiling())
+        winner = max(found.challengers, key=lambda each: each.proved)
+        surely = winner.measured.at_least(2) > 0
+        left = _less(left, winner, winner.measured.share if surely else max(winner.proved, 0.0))
+        if not surely:
+            break
+    return Costs(cost, left).gap
 
 
-def _drawn(paths: Paths, count: int, generator: torch.Generator) -> Paths:
-    return paths.take(torch.randint(len(paths.state), (count,), generator=generator))
+def _less(left: float, challenger: Challenger, saving: float) -> float:
+    """If a round finds the policy dearer than the last one `left` it, part of its saving has been counted."""
+    own, scale = challenger.expected.own, challenger.measured.costs.scale
+    return left - saving * scale * (left / own if 0 < left < own else 1.0)
+
+
+def _winner(challengers: list[Challenger]) -> Challenger | None:
+    """The best of those that have surely saved much."""
+    sure = [each for each in challengers if each.measured.at_least(2) > _LARGE_SAVING]
+    return max(sure, key=lambda each: each.proved, default=None)

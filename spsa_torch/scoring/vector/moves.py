@@ -2,12 +2,13 @@
 
 import contextlib
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.vector_dynamics import Dynamics, NotFiniteError, Paths
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths, Step
 from spsa_torch.optim import Box, Integers
 
 # For one component and for several: steps either way, in spreads of the policy's actions, and places in the range.
@@ -15,6 +16,18 @@ _STEPS, _PLACES = ((0.1, 0.3, 1.0), (0.15, 0.6)), ((0, 1 / 3, 2 / 3, 1), (0, 0.5
 # Bounds that are wider than so many spreads may say nothing of where good actions lie. A step is then cut until it
 # moves the state by no more than a few of its own standard deviations.
 _GENEROUS, _FARTHEST, _CUT, _MOST_CUTS, _TESTED = 30, 3.0, 4.0, 20, 32
+_BATCH = 2048  # states
+
+
+@dataclass(frozen=True)
+class Tried:
+    """A transition from each origin under the policy's action, and then under each move, on common random numbers."""
+
+    origins: Paths
+    step: Step
+
+    def __len__(self) -> int:
+        return len(self.origins.state)
 
 
 class Moves:
@@ -48,6 +61,32 @@ class Moves:
         numbers, own = numbers.to(action.device)[:, None], action.view(len(action), -1)
         moved = own.scatter(1, self.parts[numbers], self._values(paths, own).gather(1, numbers.clamp_min(0)))
         return moved.where(numbers >= 0, own).view_as(action)
+
+    def try_all(self, origins: Paths, actor: Actor, generator: torch.Generator) -> list[Tried]:
+        copies, tried = 1 + len(self), []
+        for first in range(0, len(origins.state), _BATCH):
+            paths = origins.take(slice(first, first + _BATCH))
+            action = actor(paths)
+            actions = [self.apply(paths, action, torch.full((len(action),), k - 1)) for k in range(copies)]
+            step = self.dynamics.step(Paths.cat([paths] * copies), torch.cat(actions), generator, copies)
+            tried.append(Tried(paths, step))
+        return tried
+
+    def changes(self, paths: Paths, action: Tensor) -> Tensor:
+        """A mask (n, moves) of the moves that give another action than `action`."""
+        own = action.view(len(action), -1)
+        return (self._values(paths, own) != own[:, self.parts]).cpu()
+
+    def centred(self, action: Tensor, gains: Tensor) -> Tensor:
+        """The fitted `gains` of jumps, less that of the jump to `action` itself, if there is one.
+
+        That jump gains nothing. What a fit gives it is the error of smoothing over the places where the policy changes
+        its action, and the other jumps of the same part share that error.
+        """
+        jumps = self.kept == 0
+        stays = jumps & (action.view(len(action), -1)[:, self.parts] == self.added)
+        alike = (self.parts[:, None] == self.parts) & jumps
+        return gains - (gains * stays.cpu()) @ alike.to(gains)
 
     def best(self, paths: Paths, action: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """`action` after the best move of each part, by `gains` (n, moves); and a mask of the moves that it made."""

@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from spsa_torch import Box, Choices, Grid, Simulator, exact, fit, load_mdp, samplers
+from spsa_torch.algorithms.savings import Costs, saving_between
 from spsa_torch.algorithms.tabular import sampling
-from spsa_torch.algorithms.tabular.gap import Costs, estimate_gap, saving_between
+from spsa_torch.algorithms.tabular.gap import estimate_gap
 from spsa_torch.policies.tabular import ActionTable
 from spsa_torch.training.run import Run
 from tests.learners import flow, prepare

@@ -3,7 +3,7 @@ import torch
 
 from spsa_torch import Choices, Integers, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
-from spsa_torch.scoring.vector.advantages import Advantages
+from spsa_torch.scoring.vector.advantages import TRANSITIONS_TO_FOLLOW, Advantages
 from spsa_torch.scoring.vector.moves import Moves
 from tests.closed_forms import Corridor, Regulator
 
@@ -13,14 +13,19 @@ def test_the_fitted_values_and_gains_are_those_of_the_riccati_equation(discount)
     dynamics, generator, gain = Dynamics(Regulator(discount=discount)), torch.Generator().manual_seed(0), 0.3
     origins = Paths(1.4 * torch.randn(4000, 1, generator=generator, dtype=torch.float64))
     moves = Moves(dynamics, origins, -gain * origins.state, generator)
-    fitted = Advantages(dynamics, lambda paths: -gain * paths.state, moves, origins, generator)
+
+    def actor(paths):
+        return -gain * paths.state
+
+    tried = moves.try_all(origins, actor, generator)
+    fitted = Advantages(dynamics, actor, moves, tried, 4000 * TRANSITIONS_TO_FOLLOW, generator)
     factor, x = discount or 1.0, torch.tensor([[0.0], [-1.0], [1.5]], dtype=torch.float64)
     curvature = (1 + gain**2) / (1 - factor * (1 - gain) ** 2)
     values = fitted.values(Paths(x))
     assert (values - values[0]).tolist() == pytest.approx((curvature * x[:, 0] ** 2).tolist(), rel=0.1)
     actions = torch.cat([-gain * x, -gain * x + moves.added], 1)
     ahead = actions**2 + factor * curvature * (x + actions) ** 2
-    (gains, errors), truth = fitted.gains(Paths(x)), ahead[:, :1] - ahead[:, 1:]
+    (gains, errors), truth = fitted.gains(Paths(x), -gain * x), ahead[:, :1] - ahead[:, 1:]
     assert ((gains - truth).abs() < 3 * errors + 0.1 * truth.abs()).all()
     assert (errors < 0.3 * truth.abs().amax(0)).all()
 

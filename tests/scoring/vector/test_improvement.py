@@ -1,0 +1,102 @@
+"""The estimated gap where no single change of action pays, and where costs come late."""
+
+import pytest
+import torch
+
+from spsa_torch import Choices, VectorSimulator, evaluate
+from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
+from spsa_torch.scoring.vector.aggregation import Cells
+from spsa_torch.scoring.vector.improvement import estimate_gap
+
+
+def estimated(problem, rule, seed=0, budget=2 * 10**5):
+    dynamics, generator, settled = Dynamics(problem), torch.Generator().manual_seed(0), None
+
+    def actor(paths):
+        return rule(paths.state)
+
+    if dynamics.average:
+        *_, last = dynamics.rollout(dynamics.start(64, generator), actor, 600, generator)
+        settled = last.paths
+    return estimate_gap(dynamics, actor, budget, seed, settled)
+
+
+class Polling(VectorSimulator):
+    """The state is two queues of up to 20 jobs, and the one at which the server stands. Moving costs 8 and a step."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 3, dtype=torch.int64)
+
+    def forward(self, state, action, generator):
+        luck, stays = torch.rand(len(state), 3, generator=generator), state[:, 2] == action
+        served = (torch.arange(2) == action[:, None]) & (stays & (luck[:, 2] < 0.5))[:, None]
+        queues = ((state[:, :2] - served.long()).relu() + (luck[:, :2] < 0.12)).clamp(max=20)
+        return torch.column_stack([queues, action]), 5.0 * queues[:, 0] + queues[:, 1] + 8 * ~stays
+
+
+def exhaustive(state):
+    here, there = (state.gather(1, place[:, None])[:, 0] for place in (state[:, 2], 1 - state[:, 2]))
+    return torch.where((here == 0) & (there > 0), 1 - state[:, 2], state[:, 2])
+
+
+def always(choice):
+    return lambda state: torch.full((len(state),), choice)
+
+
+@pytest.mark.slow
+def test_a_server_that_has_given_up_a_full_queue_is_far_from_the_best():
+    problem = Polling()
+    known = evaluate(problem, always(0), budget=1e5).cost / evaluate(problem, exhaustive, budget=1e5).cost - 1
+    assert known / 3 < estimated(problem, always(0)) < 3 * known
+
+
+class Walk(VectorSimulator):
+    """Resting earns 0.01. The one large reward lies 60 steps away."""
+
+    def __init__(self, discount):
+        super().__init__(Choices(2), discount=discount)
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.int64)
+
+    def forward(self, state, action, generator):
+        after = torch.where(action[:, None] == 1, state + 1, 0).clamp(max=60)
+        return after, -0.01 * (action == 0) - 1.0 * (after[:, 0] == 60)
+
+
+@pytest.mark.parametrize(("discount", "gap"), [(None, 0.99), (0.99, 1 - 0.01 / 0.99**59)])
+def test_a_reward_at_the_end_of_a_long_walk_is_found(discount, gap):
+    assert estimated(Walk(discount), always(0), budget=10**5) == pytest.approx(gap, rel=0.1)
+
+
+class Wear(VectorSimulator):
+    """A step costs a hundredth of the machine's age, and a new machine 200. The best age to replace it at is 200."""
+
+    def __init__(self, discount=None):
+        super().__init__(Choices(2), discount=discount)
+
+    def initial_state(self, count, generator):
+        return torch.randint(200, (count, 1), generator=generator)
+
+    def forward(self, state, action, generator):
+        return (state + 1) * (1 - action[:, None]), state[:, 0] / 100 + 200.0 * action
+
+
+def at_age(age):
+    return lambda state: (state[:, 0] >= age).long()
+
+
+@pytest.mark.slow
+def test_putting_off_a_cost_beyond_the_end_of_the_paths_is_no_saving():
+    assert estimated(Wear(), at_age(200)) < 0.015
+
+
+def test_cells_tell_few_values_apart_and_know_their_range():
+    values = torch.cartesian_prod(torch.tensor([0.0, 1e-3]), torch.tensor([5.0, 7e4, 9e4]))
+    cells = Cells(Paths(values.repeat(20, 1)))
+    assert sorted(cells(Paths(values)).tolist()) == list(range(6))
+    tested = Paths(torch.tensor([[0.0, 9e4], [0.0, 1e5]]))
+    assert cells.holds(cells(tested), tested).tolist() == [True, False]
