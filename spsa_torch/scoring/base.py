@@ -56,6 +56,8 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     """A note for when `estimate_gap` gives None, if that is worth one."""
     curve_unknown = ""
     """What the report says where the learning curve is missing, or stops before the end of the run."""
+    metrics_in_sections: frozenset[str] = frozenset()
+    """The metrics of the last score that `sections` show, so that the report need not list them again."""
 
     def __init__(self, problem: SomeProblem, seed: int, exploration: float = 0.0) -> None:
         self.problem, self.seed, self.exploration = problem, seed, exploration

@@ -55,14 +55,21 @@ def require_fit(problem: Any, name: str) -> Family:
     raise InputError(f"{name} {objection}" + (f": use {_either(fitting)}" if fitting else ""))
 
 
-def move_to_device(problem: Any, settings: config.Config) -> None:
+def admit(problem: Any, settings: config.Config) -> Family:
+    """As `require_fit`, and the problem is then on the config's device."""
+    family = require_fit(problem, settings.algorithm_name)
+    _move_to_device(problem, family, settings)
+    return family
+
+
+def _move_to_device(problem: Any, family: Family, settings: config.Config) -> None:
     try:
         device = torch.device(settings.device)
     except RuntimeError:
         raise InputError(
             f"unknown device {settings.device!r}: give cpu, cuda or cuda:N, for example"
         ) from None
-    if not require_fit(problem, settings.algorithm_name).any_device:
+    if not family.any_device:
         if device.type != "cpu":
             bound = (
                 "steps an environment on the CPU"

@@ -27,7 +27,7 @@ def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:
     figures = result.figures
     pictures = {id(figure): plots.draw(figure) for figure in figures.values()}
     sections = [
-        result_section(result),
+        result_section(result, run.scorer.metrics_in_sections),
         *_missing_curve(run),
         *run.scorer.sections(policy),
         config_section(run.config),

@@ -1,6 +1,7 @@
 """What a run comes to: the contents of ``result.json``."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -64,8 +65,10 @@ def relative_gap(cost: float | None, optimum: float | None) -> float | None:
     return (cost - optimum) / abs(optimum)
 
 
-def result_section(result: Result) -> Section:
-    table = Table(["", ""], summary_rows(result) + _metric_rows(result))
+def result_section(result: Result, shown_elsewhere: Container[str] = ()) -> Section:
+    """With a row for each metric that is not `shown_elsewhere`."""
+    metrics = {name: value for name, value in result.metrics.items() if name not in shown_elsewhere}
+    table = Table(["", ""], summary_rows(result) + _metric_rows(metrics))
     return Section("Result", " ".join(result.notes), table, list(result.figures.values()))
 
 
@@ -93,10 +96,8 @@ def interval(ends: list[float]) -> str:
     return "95% interval " + " to ".join("unknown" if end is None else f"{end:.7g}" for end in ends)
 
 
-def _metric_rows(result: Result) -> list[list[str]]:
-    """Without the baselines, which have a section of their own."""
+def _metric_rows(metrics: dict[str, Any]) -> list[list[str]]:
     return [
         [name, ", ".join(map(pages.show, value)) if isinstance(value, list) else pages.show(value)]
-        for name, value in result.metrics.items()
-        if not name.startswith("baseline/")
+        for name, value in metrics.items()
     ]

@@ -46,8 +46,7 @@ class Run:
                 f"the config asks for {settings.seeds} seeds, which only the train command can run"
             )
         self.problem = building.build(settings, allow_import) if problem is None else problem
-        family = methods.require_fit(self.problem, settings.algorithm_name)
-        methods.move_to_device(self.problem, settings)
+        family = methods.admit(self.problem, settings)
         self.fingerprint = building.fingerprint(self.problem)
         method = family.algorithms[settings.algorithm_name]
         kind = pkgutil.resolve_name(method.target)

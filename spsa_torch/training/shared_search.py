@@ -50,7 +50,7 @@ def _prepare(cluster: Cluster, data: config.Data, start: bytes) -> None:
     if cluster.rank:
         problem, settings = cluster.local["problem"], config.validate(data)
         assert isinstance(settings.algorithm, PolicySearchOptions)
-        methods.move_to_device(problem, settings)
+        methods.admit(problem, settings)
         search = cluster.local["search"] = PolicySearch(problem, settings.algorithm, settings.seed, None)
         if (module := cloudpickle.loads(start)) is not None:
             search.start_from(module)

@@ -126,7 +126,7 @@ class _SharedRollouts(Rollouts):
 @one_thread()
 def _prepare_rollouts(cluster: Cluster, data: config.Data, arguments: dict[str, Any]) -> None:
     problem = cluster.local["problem"]
-    methods.move_to_device(problem, config.validate(data))
+    methods.admit(problem, config.validate(data))
     cluster.local["rollouts"] = Rollouts(problem)
     cluster.local["policies"] = [VectorPolicy(**arguments).attach(problem).decider]
 

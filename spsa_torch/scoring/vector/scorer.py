@@ -117,6 +117,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 notes.append(
                     f"The baseline {name!r} costs less than the learned policy{by}: train for longer."
                 )
+        self.metrics_in_sections = frozenset(metrics)
         interval, notes = None if exact["learned"] else own.interval, own.notes + notes + self._faults
         return Score(own.cost, interval, metrics, notes, rare_losses=own.rare_losses)
 
