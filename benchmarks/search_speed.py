@@ -12,8 +12,6 @@ from benchmarks.harness import Targets, measure_python
 from benchmarks.search_quality import TASKS
 from spsa_torch import fit
 
-SECONDS = 20
-
 
 class Stopwatch:
     """The time and the number of the calls of some functions."""
@@ -72,8 +70,8 @@ def peak_megabytes(budget):
 
 def main():
     targets = Targets()
-    for task in TASKS:
-        targets.at_least(f"{task}: the share of the time in step", 100 * share(task, SECONDS), 70, "%")
+    for task, (seconds, _) in TASKS.items():
+        targets.at_least(f"{task}: the share of the time in step", 100 * share(task, seconds), 70, "%")
     targets.at_most(
         "Peak memory at 10⁶ steps, over that at 10⁵", peak_megabytes(1e6) / peak_megabytes(1e5), 1.02
     )

@@ -5,20 +5,25 @@ copy as a cheap environment's own step. So `Copies` steps only the live ones, an
 `Copies` for each of its processes.
 """
 
+import copy
 import functools
+import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from spsa_torch._errors import InputError
+from spsa_torch._jit import kernel
 from spsa_torch.interfaces.environments import LIVE, MASKED, REWARD, SEEN
 from spsa_torch.interfaces.spaces import Actions
 from spsa_torch.runtime import workers
 
 MASK = "action_mask"
+_UNREADABLE = (TypeError, ValueError, LookupError)
+_Reading = tuple[np.ndarray, bytes, np.ndarray, tuple[Any, ...]]
 _flatten: Callable[[Any, Any], Any] = gymnasium.spaces.flatten
 
 
@@ -33,69 +38,127 @@ class Copies(gymnasium.Env):
         counts, size = self._actions.counts, gymnasium.spaces.flatdim(self._space)
         self._rows = np.zeros((count, SEEN + size + len(counts) * max(counts, default=0)))
         self._seen, self._masks = self._rows[:, SEEN : SEEN + size], self._rows[:, SEEN + size :]
+        self._size = size
         self._flat = isinstance(self._space, gymnasium.spaces.Box) and self._space.shape == (size,)
         self._every = (np.arange(max(counts, default=0)) < np.array(counts)[:, None]).ravel()
-        self._cells: Any = self._rows.data
-        self._live: list[int] = []
+        self._live = np.zeros(0, dtype=np.int64)
+        self._steps: list[Callable[[Any], Any]] = []  # of the live copies
+        self._masked = False  # whether any copy has given a mask since the reset
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, self._rows.shape, np.float64)
         self.action_space = gymnasium.spaces.Box(-np.inf, np.inf, (count, len(self._actions.low)), np.float64)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         """``options["seeds"]`` has a row for each process, of which `seed` names this one's."""
         seeds = options["seeds"][seed or 0].tolist()
-        self._live = [k for k, own in enumerate(seeds) if own >= 0]
-        self._envs += [self._make() for _ in range(len(self._envs), len(self._live))]
-        self._rows[:] = 0
-        self._masks[:] = self._every
-        for k in self._live:
+        live = [k for k, own in enumerate(seeds) if own >= 0]
+        self._envs += [self._make() for _ in range(len(self._envs), len(live))]
+        self._live, self._steps = np.array(live, dtype=np.int64), [self._envs[k].step for k in live]
+        self._rows[:], self._masks[:], self._masked = 0, self._every, False
+        self._rows[live, LIVE] = 1
+        last = None
+        for j, k in enumerate(live):
             returned = self._envs[k].reset(seed=seeds[k])
             if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], dict)):
                 raise InputError(
                     f"the environment's reset must return the observation and info, got {returned!r}"
                 )
             try:
-                self._seen[k] = _flatten(self._space, returned[0]).reshape(self._seen[k].shape)
-            except (TypeError, ValueError, LookupError):
+                seen = np.asarray(returned[0]) if self._flat else _flatten(self._space, returned[0])
+                self._seen[k] = seen.reshape(self._size)
+            except _UNREADABLE:
                 raise InputError(
                     f"the environment's reset returned {returned[0]!r}, not in {self._space}"
                 ) from None
-            self._rows[k, LIVE] = 1
-            self._take_mask(k, returned[1])
+            if returned[1] and self._actions.counts:
+                self._take_mask(k, returned[1])
+            if returned[0] is last and isinstance(last, np.ndarray | dict | list):
+                self._steps[j - 1 : j + 1] = [_copying(self._envs[each].step) for each in live[j - 1 : j + 1]]
+            last = returned[0]
         return self._rows, {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """The loop is all that the library adds for each copy, so it writes through a `memoryview`, which is quick."""
-        envs, actions, seen, going = self._envs, self._actions.native(action), self._seen, []
-        cells, flat, choices = self._cells, self._flat, bool(self._actions.counts)
-        for k in self._live:
-            returned = envs[k].step(actions[k])
-            try:
-                observation, reward, terminated, truncated, info = returned
-                cells[k, REWARD] += float(reward)
-                if terminated or truncated:
-                    cells[k, LIVE] = 0.0
-                    continue
-                seen[k] = observation if flat else _flatten(self._space, observation)
-            except (TypeError, ValueError, LookupError):
-                raise InputError(
-                    f"the environment's step must return an observation in {self._space}, one number as the reward, "
-                    f"terminated, truncated and info, got {returned!r}"
-                ) from None
-            going.append(k)
-            if choices and (info or cells[k, MASKED]):
+        """A cheap environment's step takes as long as a few calls of NumPy, so none is made for a single copy."""
+        if not self._steps:
+            return self._rows, 0.0, False, False, {}
+        actions = self._actions.native(action.take(self._live, 0))
+        returned = [step(own) for step, own in zip(self._steps, actions)]  # noqa: B905, which costs time
+        try:
+            rewards, going, seen, infos = self._read(returned)
+        except _UNREADABLE:
+            rewards, going, seen, infos = self._read_in_turn(returned)
+        self._live = _record(self._rows, self._live, rewards, going, seen)
+        if len(self._live) < len(returned):
+            self._steps = list(itertools.compress(self._steps, going))
+        if self._actions.counts and (self._masked or any(infos)):
+            for k, info in zip(self._live.tolist(), itertools.compress(infos, going), strict=True):
                 self._take_mask(k, info)
-        self._live = going
         return self._rows, 0.0, False, False, {}
 
     def close(self) -> None:
         for env in self._envs:
             env.close()
 
+    def _read(self, returned: list[Any]) -> _Reading:
+        """Of some steps: the rewards, a byte for each that is 1 if it goes on, those ones' observations, and infos."""
+        observations, rewards, terminated, truncated, infos = zip(*returned, strict=True)
+        going = b"\1" * len(returned)
+        if any(terminated) or any(truncated):
+            going = bytes([not (one or other) for one, other in zip(terminated, truncated, strict=True)])
+            observations = tuple(itertools.compress(observations, going))
+        return (
+            np.fromiter(map(float, rewards), float, len(going)),
+            going,
+            self._flattened(observations),
+            infos,
+        )
+
+    def _read_in_turn(self, returned: list[Any]) -> _Reading:
+        """To find the step that is at fault, or to read observations that differ in shape but not in size."""
+        readings = []
+        for each in returned:
+            try:
+                readings.append(self._read([each]))
+            except _UNREADABLE:
+                raise InputError(
+                    f"the environment's step must return an observation in {self._space}, one number as the reward, "
+                    f"terminated, truncated and info, got {each!r}"
+                ) from None
+        rewards, going, seen, infos = zip(*readings, strict=True)
+        return np.concatenate(rewards), b"".join(going), np.concatenate(seen), sum(infos, ())
+
+    def _flattened(self, observations: Sequence[Any]) -> np.ndarray:
+        rows = observations if self._flat else [_flatten(self._space, each) for each in observations]
+        joined = np.concatenate(rows) if len(rows) > 1 else np.array(rows)
+        return joined.astype(np.float64).reshape(len(rows), self._size)
+
     def _take_mask(self, k: int, info: dict[str, Any]) -> None:
-        mask = info.get(MASK) if self._actions.counts else None
-        if mask is not None or self._rows[k, MASKED]:
+        mask = info.get(MASK) if info else None
+        if mask is not None or (self._masked and self._rows[k, MASKED]):
             self._masks[k] = self._every if mask is None else self._actions.mask(mask).ravel()
-            self._rows[k, MASKED] = mask is not None
+            self._rows[k, MASKED], self._masked = mask is not None, True
+
+
+def _copying(step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """For copies that share one buffer for their observations, which each step would overwrite before it is read."""
+    return lambda action: copy.deepcopy(step(action))
+
+
+@kernel
+def _record(
+    rows: np.ndarray, live: np.ndarray, rewards: np.ndarray, going: bytes, seen: np.ndarray
+) -> np.ndarray:
+    """Write what `Copies._read` gives into the `live` rows. Those that are still live come back, in the same array."""
+    count = 0
+    for j in range(len(live)):
+        k = live[j]
+        rows[k, REWARD] += rewards[j]
+        rows[k, LIVE] = going[j]
+        if going[j]:
+            for i in range(seen.shape[1]):
+                rows[k, SEEN + i] = seen[count, i]
+            live[count] = k
+            count += 1
+    return live[:count]
 
 
 class CopyPool:

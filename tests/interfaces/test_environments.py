@@ -51,6 +51,31 @@ def test_a_score_is_the_mean_of_a_plain_loop_over_the_same_seeds():
     assert ((-played.costs).tolist(), played.transitions) == (returns, sum(returns))
 
 
+class Untidy(Aim):
+    """Its observations vary in shape, the last is None, and those of all copies may lie in one array."""
+
+    buffer = np.zeros(1)
+
+    def __init__(self, shared):
+        super().__init__(steps=4)
+        self.shared = shared
+
+    def show(self):
+        self.buffer[:] = seen = super().show()
+        if self.shared:
+            return self.buffer
+        return None if self.left == 0 else seen[None] if self.x > 0 else seen
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_each_copy_keeps_its_own_observations_however_they_are_returned(shared):
+    tidy, untidy = (
+        problem.play(lambda seen, *_: 20 + 100 * (seen - 1000), np.arange(9)).costs.tolist()
+        for problem in (Environment(Aim, {"steps": 4}), Environment(Untidy, {"shared": shared}))
+    )
+    assert untidy == tidy
+
+
 def test_rules_are_compared_on_the_same_episodes():
     table = compare(Aim, {"low": lambda seen: 0 * seen + 19, "high": lambda seen: 0 * seen + 22}, budget=2e3)
     low, high = table["low"].interval
