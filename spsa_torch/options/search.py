@@ -19,8 +19,8 @@ class GymOptions(Options):
 class PolicySearchOptions(Options):
     """SPSA on a policy's weights, from pairs of episodes on the same random numbers."""
 
-    pairs: Annotated[Count, Field(ge=2, le=4096)] = 16
-    """How many pairs of opposite probes an update plays, each on a seed of its own."""
+    pairs: Annotated[Count, Field(ge=2, le=4096)] | None = None
+    """The pairs of opposite probes in an update, each on a seed of its own; null for 4 to 128, by the budget."""
     width: Annotated[Index, Field(le=4096)] = 16
     """The hidden units of the network; 0 for a linear policy."""
     perturbation: Positive | None = None

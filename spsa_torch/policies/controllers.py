@@ -85,6 +85,10 @@ class Controller(nn.Module, ABC):
 
         return actor
 
+    def weights_of(self, state: dict[str, Tensor]) -> Tensor:
+        """On the CPU: the weights with which it would now act as it did when it had this `state_dict`."""
+        return state["weights"].cpu()
+
     def sizes(self) -> Tensor:
         """Each weight's present size, and at least 1."""
         return self.weights.abs().clamp_min(1)
@@ -154,6 +158,16 @@ class ProductNetwork(Controller):
         variance = ((count * variance + sums[2]) / total - shift**2).relu()
         self.moments.copy_(torch.stack([total, mean + shift, variance]))
 
+    def weights_of(self, state: dict[str, Tensor]) -> Tensor:
+        weights = state["weights"].to(self.weights.device, copy=True)
+        first = weights[: self._sizes[0]].view(self.inputs + 1, -1)
+        (old_mean, old_scale), (mean, scale) = map(
+            self._scaling, (state["moments"].to(weights), self.moments)
+        )
+        first[-1] += ((mean - old_mean) * old_scale) @ first[:-1]
+        first[:-1] *= torch.where(scale > 0, old_scale / scale, 0.0)[:, None]
+        return weights.cpu()
+
     def batched(self, weights: Tensor) -> Batched:
         outputs = self.continuous(weights)
         if self.layout.actions.counts:
@@ -186,16 +200,21 @@ class ProductNetwork(Controller):
 
     def _layers(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first layer's slopes and biases, and the last layer, with all of the scalings folded into them."""
-        count, (_, mean, variance) = len(weights), self.moments
+        count, (mean, scale) = len(weights), self._scaling(self.moments)
         first, last = weights.split(self._sizes, 1)
         units = torch.cat([_LINEAR * self.unit, self.unit.new_full((2 * self.width,), _HIDDEN)])
         first = first.view(count, self.inputs + 1, -1) * (units / math.sqrt(self._terms))
         last = last.view(count, self.width, self.outputs) * self.unit / math.sqrt(self.width or 1)
+        slope = first[:, :-1] * scale[:, None]
+        bias = first[:, -1:] - mean[None] @ slope
+        return slope, bias + nn.functional.pad(self.origin, (0, 2 * self.width)), last
+
+    def _scaling(self, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """What is subtracted from each entry, and the factor on the rest."""
+        _, mean, variance = moments
         varies = variance > (1e-7 * mean) ** 2  # otherwise the entry is left out
         scale = torch.where(self.numeric, torch.where(varies, variance.rsqrt(), 0.0), 1.0)
-        slope = first[:, :-1] * scale[:, None]
-        bias = first[:, -1:] - (mean * self.numeric)[None] @ slope
-        return slope, bias + nn.functional.pad(self.origin, (0, 2 * self.width)), last
+        return mean * self.numeric, scale
 
 
 @kernel
@@ -213,6 +232,7 @@ def _act(
     """`ProductNetwork.batched` for one observation each, in the live rows. A box has a mask of no parts."""
     width, outputs = last.shape[1:]
     actions, sums, choices = np.zeros((len(seen), len(low))), np.empty(slope.shape[2]), mask.shape[2]
+    hidden = np.empty(2 * width)
     for k in range(len(seen)):
         if live[k] == 0:
             continue
@@ -223,10 +243,13 @@ def _act(
             if entry != 0:  # most of a one-hot code is
                 for j in range(len(sums)):
                     sums[j] += entry * slope[k, i, j]
-        for unit in range(width):
-            product = _tanh(sums[outputs + unit]) * _tanh(sums[outputs + width + unit])
-            for j in range(outputs):
-                sums[j] += product * last[k, unit, j]
+        for j in range(2 * width):
+            hidden[j] = _tanh(sums[np.uint64(outputs + j)])
+        for j in range(outputs):
+            total = sums[j]
+            for unit in range(width):
+                total += hidden[unit] * hidden[np.uint64(width + unit)] * last[k, unit, j]
+            sums[j] = total
         for part in range(len(low)):
             if not mask.shape[1]:
                 actions[k, part] = min(
@@ -242,8 +265,14 @@ def _act(
 
 @kernel
 def _tanh(value: float) -> float:
-    """Twice as fast as the library's, at an absolute error near 10⁻¹⁶."""
-    return 1 - 2 / (math.exp(2 * value) + 1)
+    """At an absolute error under 10⁻¹⁵. Unlike the library's, a loop over it compiles to vector instructions."""
+    x = min(max(value, -20.0), 20.0) / 16
+    square = x * x  # Lambert's continued fraction gives tanh(x) as a ratio, which is then doubled four times
+    top = x * (34459425 + square * (4729725 + square * (135135 + square * (990 + square))))
+    bottom = 34459425 + square * (16216200 + square * (945945 + square * (13860 + square * 45)))
+    for _ in range(4):
+        top, bottom = 2 * top * bottom, top * top + bottom * bottom
+    return top / bottom
 
 
 class OwnController(Controller):

@@ -20,15 +20,15 @@ from spsa_torch.training.run import one_thread
 
 
 def share_search(search: PolicySearch, settings: config.Config, cluster: Cluster) -> None:
-    if search.options.pairs < cluster.size:
+    if search.usual_pairs < cluster.size:
         raise InputError(
-            f"{cluster.size} ranks need a pair of probes each: raise pairs from {search.options.pairs}"
+            f"{cluster.size} ranks need a pair of probes each: raise pairs from {search.usual_pairs}"
         )
     controller = search.controller
     start = controller.module if search.from_start and isinstance(controller, OwnController) else None
     cluster.local["search"] = search
     cluster.call(_prepare, [(settings.data(), cloudpickle.dumps(start))] * cluster.size)
-    search.play = _SharedPlay(search, cluster)
+    search.play, search.ranks = _SharedPlay(search, cluster), cluster.size
 
 
 class _SharedPlay:
@@ -61,7 +61,7 @@ def _play(cluster: Cluster, news: Any, budget: int, progress: float) -> Played:
     """`news` is the last batch's outcome and progress, or a whole state."""
     search = cluster.local["search"]
     if cluster.rank:
-        search.budget = budget
+        search.budget, search.ranks = budget, cluster.size
         if isinstance(news, tuple):
             search.learn(*news)
         else:

@@ -5,9 +5,11 @@ An update plays the probes w ± cΔₖ for random signs Δₖ, each pair on a se
     w ← w − η · c · meanₖ(Δₖ · dₖ) / rms(d),   where dₖ is the pair's difference in cost, somewhat compressed.
 
 So neither the costs' unit nor the width c changes the step's size beside c. `SearchGains` has the rules for c and η,
-and `Restarts` those for leaving a local optimum. The policy that is handed over is an average of the latest weights.
+and `Restarts` those for leaving a local optimum. The policy that is handed over is an average of the latest weights,
+unless one from the `Shortlist` proves better.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +24,7 @@ from spsa_torch.algorithms.search import jumps
 from spsa_torch.algorithms.search.gains import SearchGains
 from spsa_torch.algorithms.search.players import Batch, Played, player_of
 from spsa_torch.algorithms.search.restarts import Restarts
+from spsa_torch.algorithms.search.shortlist import Shortlist, State
 from spsa_torch.optim import SPSA
 from spsa_torch.options.search import PolicySearchOptions
 from spsa_torch.policies.controllers import Controller, OwnController, ProductNetwork
@@ -29,13 +32,21 @@ from spsa_torch.policies.search import SearchPolicy
 
 _SCALING_EPISODES, _SCORING_EPISODES = 8, 64
 _REFERENCE_EVERY = 4  # pairs, for each episode of the averaged policy itself
+_FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 16, 128
+_MOST_ENTRIES = 2**18  # of all the directions, where there are more than usual
+# The batches for which a run should have room, with the pairs of a descent and with those of the start.
+_UPDATES, _LADDER_BATCHES = 60, 20
+_AMPLE_UPDATES = 300  # with room for more, an update gets more pairs
+_TRIAL_EPISODES = 96
+_LEAST_TRIAL, _MOST_TRIAL = 0.03, 0.12  # shares of the run
 
 
 class PolicySearch(Algorithm):
     """A step plays one batch. `plan` says which and `learn` takes its outcome, so that ranks can share the playing.
 
     The stages are "scale" (first observations), "width" (first probes), "descend", "score" (a search has ended) and,
-    for a rule with few parameters, "scan" (random jumps) and "confirm" (the best of them, on fresh seeds).
+    for a rule with few parameters, "scan" (random jumps) and "confirm" (the best of them, on fresh seeds). In any of
+    them, the last batches of a run go to the `Shortlist`'s trial.
     """
 
     problem: nn.Module
@@ -43,7 +54,7 @@ class PolicySearch(Algorithm):
     common_random_numbers = True
     saved = (
         "stage", "batches", "age", "last_cost", "reference_cost", "masked", "from_start", "informative", "candidates",
-        "_last_share", "_share_of_step",
+        "episode_length", "_last_share", "_share_of_step",
     )  # fmt: skip
 
     def __init__(
@@ -51,10 +62,13 @@ class PolicySearch(Algorithm):
     ) -> None:
         super().__init__(problem, seed)
         self.options, self.player = options, player_of(problem, options, seed)
+        self.usual_pairs = options.pairs or _USUAL_PAIRS
+        self.ranks = 1  # each needs a seed of every batch
         self.budget = budget or self.player.default_budget
         self.play: Callable[[Batch, float], Played] = self._play_here
         self.batches = self.age = self.informative = 0
         self.last_cost = 1  # the transitions of the last batch
+        self.episode_length = 0.0  # the mean transitions of an episode, lately
         self.reference_cost = math.nan
         self.masked = self.from_start = False
         self.candidates = torch.zeros(0)  # the weights of the jumps that await their test
@@ -69,10 +83,12 @@ class PolicySearch(Algorithm):
         )
         self.weights = self.controller.first_weights(self.generator)
         self.controller.to(self.player.device).weights.copy_(self.weights)
-        pairs = self.options.pairs
+        widens = self.player.serial and not self.options.pairs
+        room = min(_MOST_ENTRIES // len(self.weights), _MOST_PAIRS) if widens else 0
+        self.most_pairs = pairs = max(self.usual_pairs, room)
         self.spsa = SPSA([self.weights], 1.0, 1.0, directions_per_step=pairs, distributed=False, seed=seed)
         self.gains = SearchGains(self.options.perturbation, own=module is not None)
-        self.restarts = Restarts(self._seeds(1)[0])
+        self.restarts, self.shortlist = Restarts(self._seeds(1)[0]), Shortlist()
         self.stage = "scale" if module is None else "width"
         self._next_seed = self._seeds(1)[0]
 
@@ -86,14 +102,16 @@ class PolicySearch(Algorithm):
     def plan(self, progress: float) -> Batch:
         """The next batch. It depends on the state and on `progress` alone."""
         average, most = self.controller.weights.cpu(), self.budget - self.transitions
+        if self._closing(progress):
+            return self._trial(progress, most)
         if self.stage == "score":
             seeds = np.random.default_rng(self.restarts.seed).integers(2**31, size=_SCORING_EPISODES)
             return Batch.of(average.expand(1, len(seeds), -1), seeds.tolist(), most)
-        seeds = np.random.default_rng(self._next_seed).integers(2**31, size=self.options.pairs)
+        seeds = np.random.default_rng(self._next_seed).integers(2**31, size=self._pairs(progress))
         if self.stage == "confirm":
             rows = torch.cat([self.candidates, average[None]])
             return Batch.of(rows[:, None].expand(-1, len(seeds), -1), seeds.tolist(), most)
-        probes = self._jumps() if self.stage == "scan" else self._probes(progress)
+        probes = self._jumps() if self.stage == "scan" else self._probes(progress)[:, : len(seeds)]
         if self.stage == "scale":
             return Batch.of(probes[:1, :_SCALING_EPISODES], seeds[:_SCALING_EPISODES].tolist(), most)
         batch = Batch.of(torch.cat([probes, average.expand_as(probes[:1])]), seeds.tolist(), most)
@@ -102,11 +120,19 @@ class PolicySearch(Algorithm):
         return batch
 
     def learn(self, outcome: Played, progress: float) -> None:
+        closing = self._closing(progress)
         self.batches, self.transitions = self.batches + 1, self.transitions + outcome.transitions
         if (costs := outcome.costs) is None:  # the budget has run out
             self.last_cost = self.budget - self.transitions + 1
             return
         self.last_cost, self.masked = outcome.transitions, self.masked or outcome.masked
+        if closing:
+            excess = [paired_differences(costs[[row, -1]]) for row in range(len(costs) - 1)]
+            self.shortlist.record(np.array(excess))
+            self._next_seed = self._seeds(1)[0]
+            return
+        self.shortlist.seeds = 0
+        self.episode_length = outcome.transitions / int(np.count_nonzero(~np.isnan(costs)))
         if self.stage == "score":
             self._end_search(float(costs.mean()), progress)
             return
@@ -115,34 +141,59 @@ class PolicySearch(Algorithm):
         elif self.stage in ("scan", "confirm"):
             self._try_jumps(costs, progress)
         else:
-            self.move(np.zeros(self.options.pairs), 0.0)
+            if self.stage == "width" and not self.gains.rung:
+                self.shortlist.offer("start", float(costs[2].mean()), self.controller.state_dict())
+            self.move(np.zeros(self.most_pairs), 0.0)
             found = self.stage == "width" and self.gains.try_first_width(_successes(costs))
             self.stage = "descend" if found else "width"
         if isinstance(self.controller, ProductNetwork):
             self.controller.observed(torch.from_numpy(outcome.moments).to(self.player.device))
 
     def _descend(self, costs: np.ndarray, progress: float) -> None:
+        references = costs[2, ~np.isnan(costs[2])]
+        self._note_costs(float(references.mean()), costs[:2], progress)
         differences, width = paired_differences(costs), self.gains.width(progress)
         differences, spread = self.gains.normalised(differences, self.options.robust), differences.any()
-        rate = self._step(progress) * width**2
+        rate = self._step(progress, len(differences)) * width**2
         self.move(differences, rate)
         self.updates, self.age = self.updates + 1, self.age + 1
         self.informative += bool(spread)
         window = min(self.age, self.gains.window(progress))
         self.controller.weights.lerp_(self.weights.to(self.player.device), 1 / window)
 
-        references = costs[2, ~np.isnan(costs[2])]
         self.gains.adapt(_successes(costs), not spread, progress)
-        if np.isfinite(cost := float(references.mean())):
-            known = math.isfinite(self.reference_cost) and self.age > 1
-            self.reference_cost = self.reference_cost + (cost - self.reference_cost) / 3 if known else cost
         if self.restarts.search_ends(references, self.age, progress):
             self.stage = "score"
         elif self.controller.few and jumps.scan_is_due(self.age, progress):
             self.stage = "scan"
 
-    def _step(self, progress: float) -> float:
-        return self.options.learning_rate * self.gains.step(progress, self.options.pairs, len(self.weights))
+    def _note_costs(self, cost: float, probe_costs: np.ndarray, progress: float) -> None:
+        """Take in what the averaged policy and the probes have just cost, before the weights move."""
+        state = self.controller.state_dict()
+        if math.isfinite(cost):
+            known = math.isfinite(self.reference_cost) and self.age > 0
+            self.reference_cost = self.reference_cost + (cost - self.reference_cost) / 3 if known else cost
+            self.shortlist.offer("average", max(cost, self.reference_cost), state)
+        row, column = divmod(int(probe_costs.argmin()), probe_costs.shape[1])
+        if (least := float(probe_costs[row, column])) < self.shortlist.costs.get("probe", math.inf):
+            self.shortlist.offer("probe", least, state | {"weights": self._probes(progress)[row, column]})
+
+    def _step(self, progress: float, pairs: int) -> float:
+        return self.options.learning_rate * self.gains.step(progress, pairs, len(self.weights))
+
+    def _episode_share(self, progress: float) -> float:
+        """The share of the run that an episode takes."""
+        return self.episode_length * progress / max(self.transitions, 1)
+
+    def _pairs(self, progress: float) -> int:
+        """A short run gets further by more updates with fewer pairs. In a long one, more pairs cost less for each."""
+        if self.options.pairs or self.stage not in ("width", "descend") or not self._episode_share(progress):
+            return self.usual_pairs
+        in_all = 1 / ((2 + 1 / _REFERENCE_EVERY) * self._episode_share(progress))
+        descending = self.stage == "descend"
+        pairs = min(in_all / (_UPDATES if descending else _LADDER_BATCHES), self.usual_pairs)
+        pairs = max(pairs, descending * in_all / _AMPLE_UPDATES, _FEWEST_PAIRS)
+        return min(max(2 * round(pairs / 2), self.ranks), self.most_pairs)  # two ranks then get equal shares
 
     def _probes(self, progress: float) -> Tensor:
         """w + cΔₖ in the first row, and w − cΔₖ in the second."""
@@ -151,7 +202,7 @@ class PolicySearch(Algorithm):
 
     def _jumps(self) -> Tensor:
         sizes = self.controller.sizes().cpu().clamp_min(self.gains.current)
-        moves = jumps.draw_jumps(sizes, self.options.pairs, self._next_seed)
+        moves = jumps.draw_jumps(sizes, self.usual_pairs, self._next_seed)
         return self.controller.weights.cpu() + torch.stack([moves, -moves])
 
     def _try_jumps(self, costs: np.ndarray, progress: float) -> None:
@@ -172,7 +223,8 @@ class PolicySearch(Algorithm):
     def move(self, differences: np.ndarray, rate: float) -> None:
         """Step by `rate` times SPSA's estimate from these half differences, and draw new directions and seeds."""
         self._next_seed = self._seeds(1)[0]
-        self.spsa.param_groups[0]["lr"] = rate
+        self.spsa.param_groups[0]["lr"] = rate * self.most_pairs / len(differences)
+        differences = np.pad(differences, (0, self.most_pairs - len(differences)))  # the rest were not played
         self.spsa.tell(np.stack([differences, -differences], 1).ravel())
 
     def _end_search(self, cost: float, progress: float) -> None:
@@ -190,6 +242,35 @@ class PolicySearch(Algorithm):
             self.gains.resume(progress, restarts.best_width)
         self.weights.copy_(controller.weights)
         self.age = 0
+
+    def _closing(self, progress: float) -> bool:
+        """Whether another update would leave too little of the run for the shortlist's trial."""
+        episode, pairs = self._episode_share(progress), self._pairs(progress)
+        least = _LEAST_TRIAL if self.options.robust else _MOST_TRIAL  # it must meet the rare costs too
+        reserve = min(max(max(_TRIAL_EPISODES, 3 * pairs) * episode, least), _MOST_TRIAL)
+        return self.updates > 0 and progress + 2 * pairs * episode + reserve > 1 and bool(self._rivals)
+
+    def _trial(self, progress: float, most: int) -> Batch:
+        """A row for each rival, and the last for the latest policy."""
+        count = max(self._pairs(progress) // 2, 2, self.ranks)
+        seeds = np.random.default_rng(self._next_seed).integers(2**31, size=count)
+        rows = torch.stack([self.controller.weights_of(state) for state in (*self._rivals, self._latest)])
+        return Batch.of(rows[:, None].expand(-1, count, -1), seeds.tolist(), most)
+
+    @property
+    def _rivals(self) -> list[State]:
+        return self.shortlist.rivals(self.reference_cost)
+
+    @property
+    def _latest(self) -> State:
+        """While searches are still being compared, the best one that has ended."""
+        return self.restarts.best if self.restarts.undecided else self.controller.state_dict()
+
+    def handed_over(self) -> State:
+        """A run can end before its trial, if its episodes have suddenly grown long."""
+        untried = self.finished and not self.shortlist.seeds and self.options.robust
+        choose = self.shortlist.favourite if untried else self.shortlist.winner
+        return choose(self.reference_cost) or self._latest
 
     def _play_here(self, batch: Batch, progress: float) -> Played:
         return self.player.play(self.controller, batch)
@@ -211,12 +292,10 @@ class PolicySearch(Algorithm):
         return super().finished or self.time_share + last > 1
 
     def policy(self) -> SearchPolicy:
-        """While searches are still being compared, that of the best one that has ended."""
         controller = self.controller
         own = [controller.module] if isinstance(controller, OwnController) else []
-        state = self.restarts.best if self.restarts.undecided else controller.state_dict()
         needs = self.player.needs + ["module"] * len(own) + ["mask"] * self.masked
-        policy = self.player.kind(controller.layout.data(), state, needs)
+        policy = self.player.kind(controller.layout.data(), self.handed_over(), needs)
         return policy.attach(*own, self.problem)
 
     def start_from(self, rule: Callable[..., Any]) -> SearchPolicy:
@@ -271,7 +350,7 @@ class PolicySearch(Algorithm):
     def scalars(self) -> dict[str, float]:
         return {
             "gains/perturbation": self.gains.width(self.progress),
-            "gains/step": self._step(self.progress),
+            "gains/step": self._step(self.progress, self._pairs(self.progress)),
             "search/successes": self.gains.successes,
             "search/restarts": self.restarts.count,
         }
@@ -300,6 +379,7 @@ class PolicySearch(Algorithm):
         own = {
             "gains": dict(vars(self.gains)),
             "restarts": dict(vars(self.restarts)),
+            "shortlist": copy.deepcopy(vars(self.shortlist)),
             "seed": self._next_seed,
         }
         return super().get_extra_state() | own | {"weights": self.weights.clone()}
@@ -307,6 +387,7 @@ class PolicySearch(Algorithm):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         state = dict(state)
         self.gains, self.restarts = SearchGains(**state.pop("gains")), Restarts(**state.pop("restarts"))
+        self.shortlist = Shortlist(**copy.deepcopy(state.pop("shortlist")))
         self.weights.copy_(state.pop("weights"))
         self._next_seed = state.pop("seed")
         super().set_extra_state(state)

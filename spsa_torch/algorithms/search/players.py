@@ -80,6 +80,8 @@ class Player(ABC):
     needs: list[str]
     """The problem's methods that a policy calls."""
     device = torch.device("cpu")
+    serial = False
+    """Whether each path is stepped by a call of its own, so that a batch has only as many as it has episodes."""
 
     @torch.no_grad()
     def play(self, controller: Controller, batch: Batch) -> Played:
@@ -100,7 +102,7 @@ class Player(ABC):
 class EnvironmentPlayer(Player):
     """A cost is the negated return of one episode."""
 
-    default_budget, kind = 10**6, EnvironmentPolicy
+    default_budget, kind, serial = 10**6, EnvironmentPolicy, True
 
     def __init__(self, problem: Environment, options: PolicySearchOptions) -> None:
         self.problem, problem.workers = problem, options.workers

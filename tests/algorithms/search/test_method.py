@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from torch import nn
 
 from spsa_torch import Choices, Environment, VectorSimulator, evaluate
 from spsa_torch.algorithms.search.players import Batch
+from spsa_torch.algorithms.search.shortlist import Shortlist
 from spsa_torch.policies.controllers import ControllerLayout, ProductNetwork
 from spsa_torch.problems.building import shipped_problem
 from spsa_torch.scoring.gradcheck.search import SearchCheck
@@ -132,7 +135,7 @@ class Steamroller(Aim):
     """Each unit of the action pays 1, and in one episode of 50 costs 200, so the least is best."""
 
     def reward(self, action):
-        return float(action[0]) * (1 - 200 * (self.x > 0.96))
+        return float(action[0]) * (1 - 200 * (self.np_random.random() < 0.02))
 
 
 @pytest.mark.slow
@@ -221,3 +224,57 @@ def test_the_shares_of_a_batch_cost_what_the_whole_does():
 def test_the_estimate_agrees_with_autograd():
     (check,) = SearchCheck(None, VectorScorer(Plant(), 0)).thorough()
     assert check.verdict == "PASS"
+
+
+class Ridge(Aim):
+    """The network starts at 20, on a narrow ridge. Off the ridge, the slope leads away to a lower top at 30."""
+
+    def reward(self, action):
+        return self.x + (5.0 if abs(action[0] - 20) < 1e-3 else action[0] / 10)
+
+
+def test_a_search_that_loses_its_start_hands_the_start_over():
+    algorithm = trained(Environment(Ridge, {"steps": 1}), 600, width=0)
+    assert algorithm.controller.weights.abs().max() > 0.1
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == [20] * 3
+
+
+def test_a_run_that_ends_before_its_trial_hands_over_what_has_looked_best():
+    algorithm = learner(Environment(Ridge, {"steps": 1}), 1e5, width=0)
+    algorithm.advance(600)
+    assert algorithm.policy()(SEEN)[:, 0].tolist() != [20] * 3
+    algorithm.time_share = 1.0
+    assert algorithm.policy()(SEEN)[:, 0].tolist() == [20] * 3
+
+
+def test_a_lucky_rival_is_not_handed_over():
+    shortlist, states = Shortlist(), [{"weights": torch.tensor(float(k))} for k in range(2)]
+    shortlist.offer("average", -9.0, states[0])
+    shortlist.offer("probe", -99.0, states[1])
+    shortlist.record(np.array([[1.0, 1.2, 0.8], [-3.0, 2.0, 0.5]]))
+    assert shortlist.winner(0.0) is None
+    shortlist.seeds = 0
+    for excess in ([[-1.0], [-3.0]], [[-1.2, -0.8], [2.0, -3.0]]):
+        shortlist.record(np.array(excess))
+    assert shortlist.winner(0.0) == states[0]
+
+
+def test_an_earlier_policy_acts_as_it_did_under_a_later_scaling():
+    problem, generator = Environment(Menu), torch.Generator().manual_seed(0)
+    network = ProductNetwork(ControllerLayout(problem.observations, problem.actions, None, 5))
+    network.weights.normal_(generator=generator)
+    network.moments.uniform_(generator=generator)[2, -1] = 0  # an entry that has not varied yet
+    seen = torch.randn(1, 20, network.inputs, generator=generator).double()
+    state, before = copy.deepcopy(network.state_dict()), network.continuous(network.weights[None])(seen, None)
+    network.moments.uniform_(generator=generator)
+    torch.testing.assert_close(network.continuous(network.weights_of(state)[None])(seen, None), before)
+
+
+@pytest.mark.parametrize(
+    ("budget", "options", "pairs"), [(1e6, {}, 128), (1e4, {}, 16), (800, {}, 4), (800, {"pairs": 9}, 9)]
+)
+def test_the_pairs_follow_the_length_of_the_run_unless_their_number_is_given(budget, options, pairs):
+    algorithm = learner(Aim, budget, **options)
+    while not algorithm.updates:
+        algorithm.step()
+    assert len(algorithm.plan(algorithm.progress).seeds) == pairs

@@ -6,7 +6,7 @@ problem:
     max_episode_steps: 10
 algorithm:
   name: policy-search
-  pairs: 16
+  pairs: null
   width: 16
   perturbation: null
   learning_rate: 1.0

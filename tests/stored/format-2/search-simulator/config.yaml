@@ -9,7 +9,7 @@ problem:
   max_order: null
 algorithm:
   name: policy-search
-  pairs: 16
+  pairs: null
   width: 16
   perturbation: null
   learning_rate: 1.0
