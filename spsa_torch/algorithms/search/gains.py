@@ -64,12 +64,15 @@ class SearchGains:
         return differences / (math.sqrt(self.mean_square) or 1.0)
 
     def try_first_width(self, successes: float) -> bool:
-        """Go down the ladder until some probes succeed. Returns whether the first width is settled."""
+        """Go down the ladder until some probes succeed. Returns whether the first width is settled.
+
+        One batch beside a start that does nothing is weak evidence, so c may later climb back by a rung.
+        """
         self.rung += 1
         if not self.given and successes < _FIRST_SUCCESSES and self.rung < _RUNGS:
             self.current /= _LADDER
             return False
-        self.first = self.ceiling = self.current
+        self.first, self.ceiling = self.current, min(self.ceiling, self.current * _LADDER)
         return True
 
     def adapt(self, successes: float, flat: bool, progress: float) -> None:

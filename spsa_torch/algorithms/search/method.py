@@ -144,7 +144,9 @@ class PolicySearch(Algorithm):
             if self.stage == "width" and not self.gains.rung:
                 self.shortlist.offer("start", float(costs[2].mean()), self.controller.state_dict())
             self.move(np.zeros(self.most_pairs), 0.0)
-            found = self.stage == "width" and self.gains.try_first_width(_successes(costs))
+            # Where all scores start at 0, probes of any width make much the same choices, so none is ruled out.
+            blind = bool(self.controller.layout.actions.counts) and not self.gains.own
+            found = self.stage == "width" and self.gains.try_first_width(1.0 if blind else _successes(costs))
             self.stage = "descend" if found else "width"
         if isinstance(self.controller, ProductNetwork):
             self.controller.observed(torch.from_numpy(outcome.moments).to(self.player.device))

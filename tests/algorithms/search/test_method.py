@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 from torch import nn
 
 from spsa_torch import Choices, Environment, VectorSimulator, evaluate
@@ -224,6 +225,26 @@ def test_the_shares_of_a_batch_cost_what_the_whole_does():
 def test_the_estimate_agrees_with_autograd():
     (check,) = SearchCheck(None, VectorScorer(Plant(), 0)).thorough()
     assert check.verdict == "PASS"
+
+
+class Sulky(Menu):
+    """Only the first choices, which a new network makes, earn anything."""
+
+    action_space = spaces.MultiDiscrete([9] * 4)
+
+    def reset(self, **arguments):
+        return super().reset(**arguments)[0], {}
+
+    def step(self, action):
+        return self.seen, float(not action.any()), True, False, {}
+
+
+def test_the_first_probes_narrow_only_for_levels_and_may_widen_again():
+    levels, choices = learner(Environment(Ridge, {"steps": 1}), 1e4), learner(Sulky, 1e4)
+    for algorithm in (levels, choices):
+        while algorithm.stage != "descend":
+            algorithm.step()
+    assert (levels.gains.current, levels.gains.ceiling, choices.gains.current) == (0.25, 1, 4)
 
 
 class Ridge(Aim):
