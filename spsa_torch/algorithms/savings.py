@@ -12,6 +12,7 @@ LARGE_ESTIMATE = 0.015
 """Above this an estimate deserves a note. Noise alone often reaches 1% on a small budget."""
 
 _VAGUE = 0.1  # two savings that differ by more than this share of the cost cannot show that the gap is small
+_FRESH_WEIGHT = 0.25  # about the fresh samples' share of all
 _ROUNDING = 1e-9
 
 
@@ -44,8 +45,11 @@ def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float |
 
     With savings H and F, the estimate is H·exp(F/H − 1). Where the two are close that is F, which the challenger has
     proved. Where noise of size b gives H = gap + b and F = gap − b, as it does to second order, the estimate stays
-    within a quarter of the gap until b is four times the gap. From noise alone it is b/7.
+    within a quarter of the gap until b is four times the gap. From noise alone it is b/7. Only chance
+    makes F the larger, and the estimate is then a weighted mean of the two.
     """
     high, low = hopeful.saving, fresh.saving
     saving = high * math.exp(min(low / high - 1, 0)) if high > _ROUNDING else 0.0
+    if low > high > _ROUNDING:
+        saving += _FRESH_WEIGHT * (low - high)
     return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else _VAGUE) else saving

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from spsa_torch.algorithms.tabular.empirical import EmpiricalModel
 
+AMPLE_DRAWS = 100
+"""Of a state and an action. Fewer often get the direction of a slow chain's drift wrong."""
+
 _ROUNDS = (0.25, 0.55, 1.0)  # the shares of the budget that are spent by the end of each
 # With fewer draws, some state of a long chain is likely to lack one of its usual moves, and so to cut the chain in two.
 _EVEN_DRAWS = 12
@@ -54,9 +57,10 @@ def _first_draws(model: EmpiricalModel, budget: int) -> int:
 
 
 def _better_half(model: EmpiricalModel, values: np.ndarray) -> Tensor:
+    """All actions stay until the draws are ample, lest the only way out of a trap be dropped for noise."""
     ranks = model.action_values(values).argsort(1, kind="stable").argsort(1)
     count = np.maximum((model.allowed.sum(1).numpy() + 1) // 2, _FEWEST_PLACES)
-    return model.allowed & torch.from_numpy(ranks < count[:, None])
+    return model.allowed & torch.from_numpy((ranks < count[:, None]) | (model.draws < AMPLE_DRAWS)[:, None])
 
 
 def _extend(model: EmpiricalModel, occupancy: np.ndarray, budget: float, generator: torch.Generator) -> None:

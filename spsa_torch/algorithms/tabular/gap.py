@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.savings import Costs, saving_between
-from spsa_torch.algorithms.tabular.allocation import sample_by_occupancy, sample_in_rounds
+from spsa_torch.algorithms.tabular.allocation import AMPLE_DRAWS, sample_by_occupancy, sample_in_rounds
 from spsa_torch.algorithms.tabular.empirical import Sample
 from spsa_torch.algorithms.tabular.menus import Menu, lattice_points
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
@@ -24,7 +24,9 @@ _FEWEST_DRAWS = 3
 _OFFSETS, _TRIALS = (0.03, 0.3, 0.1, 1.0, 0.01, 0.6), 12
 _MULTIPLES = (1 / 16, 1 / 4, 1 / 2, 1.0, 2.0)  # of the best offsets together
 _SLIDES = (0.1, 0.5, 0.9)  # shares of the way to the lowest corner of the box, and to the highest
-_POINTS = 9  # of a single component, evenly spaced. They stand in for the offsets that are longer than their spacing.
+# A single component is tried at evenly spaced points, and near the policy's action. Noise in a slow chain's moves
+# misleads more than a coarse menu does, so a small budget tries fewer actions, each more often.
+_POINTS, _FEWEST_POINTS, _NEAR = 9, 4, (0.1, 0.03, 0.01)
 _REPLICATIONS, _LEAST_REPLICATED_DRAWS = 8, 10
 _SCANT_DRAWS = 6  # of each action
 
@@ -46,11 +48,14 @@ def estimate_gap(
     menu, spent = Menu(simulator, sample), 0
     own, box = menu.places(policy), simulator.actions
     search = int((1 - _CHECK_SHARE) * budget)
+    affordable = search // (simulator.states * AMPLE_DRAWS)  # actions in each state
     if isinstance(box, Box) and horizon_of(simulator):
-        menu.add_lattice(lattice_points(box.low.shape[1]))
+        components = box.low.shape[1]
+        points = max(int(affordable ** (1 / components)), _FEWEST_POINTS)
+        menu.add_lattice(min(points, lattice_points(components)))
     elif isinstance(box, Box) and box.low.shape[1] == 1:
-        menu.add_lattice(_POINTS)
-        for offset in (sign * size for size in _OFFSETS if size < 1 / _POINTS for sign in (1, -1)):
+        menu.add_lattice(min(max(affordable // 2, _FEWEST_POINTS), _POINTS))
+        for offset in (sign * size for size in _NEAR[: max(affordable // 5, 1)] for sign in (1, -1)):
             menu.add(box.project(policy.actions + offset * (box.high - box.low)))
     elif isinstance(box, Box):
         spent = _add_moves(menu, box, policy.actions, int(_SEARCH_SHARE * search), generator)
