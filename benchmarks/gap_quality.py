@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import design, held_out, textbook
+from vector_problems import design, held_out, textbook, unseen
 
 from spsa_torch import (
     Box,
@@ -147,24 +147,24 @@ RUNS = {
     "CliffWalking": (lambda: load_mdp("gym:CliffWalking-v1", discount=0.99), "rpafa2", (2e4, 1e6)),
     "season": (lambda: Season(10, 50, Grid(range(1, 11))), "fitted-model", (5e3, 3e5)),
     "age replacement": (AgeReplacement, "fitted-model", (3e3, 1e6)),
-}
-# The estimate's design and constants were chosen without these.
-HELD_OUT = {
-    "held out: lost sales": (LostSales, "rpafa2", (1e5, 1e6)),
-    "held out: flow, a long buffer": (lambda: flow(buffer=200), "aca2", (1e5, 1e6)),
-    "held out: stock, discounted": (lambda: Stock(mean=8.0, discount=0.99), "aca2", (2e4, 3e5)),
-    "held out: service, discounted": (lambda: Service(20, 0.3, 50.0, discount=0.98), "aca2", (3e4, 5e5)),
-    "held out: Taxi": (lambda: load_mdp("gym:Taxi-v4", discount=0.95), "rpafa2", (1e5, 2e6)),
-    "held out: slippery cliff": (
+    "lost sales": (LostSales, "rpafa2", (1e5, 1e6)),
+    "flow, a long buffer": (lambda: flow(buffer=200), "aca2", (1e5, 1e6)),
+    "stock, discounted": (lambda: Stock(mean=8.0, discount=0.99), "aca2", (2e4, 3e5)),
+    "service, discounted": (lambda: Service(20, 0.3, 50.0, discount=0.98), "aca2", (3e4, 5e5)),
+    "Taxi": (lambda: load_mdp("gym:Taxi-v4", discount=0.95), "rpafa2", (1e5, 2e6)),
+    "slippery cliff": (
         lambda: load_mdp("gym:CliffWalkingSlippery-v1", discount=0.95),
         "rpafa2",
         (5e4, 1e6),
     ),
-    "held out: season, a box": (lambda: Season(5, 30), "fitted-model", (1e5, 2e6)),
+    "season, a box": (lambda: Season(5, 30), "fitted-model", (1e5, 2e6)),
 }
-VECTOR = (
-    design.PROBLEMS | textbook.PROBLEMS | {f"held out: {k}": make for k, make in held_out.PROBLEMS.items()}
-)
+# The estimates' design and constants were chosen without these.
+UNSEEN = {f"unseen: {name}": make for name, make in unseen.PROBLEMS.items()}
+UNSEEN_TABLES = {
+    name: (lambda make=make: make().as_table(), None, (3e5, 3e6)) for name, make in UNSEEN.items()
+}
+VECTOR = design.PROBLEMS | textbook.PROBLEMS | held_out.PROBLEMS | UNSEEN
 
 
 class Cases(NamedTuple):
@@ -205,7 +205,7 @@ def estimated(run: Run) -> tuple[float | None, bool, float]:
 
 def estimates(targets: Targets, cases: Cases) -> None:
     rows = []
-    for name, (make, method, budgets) in cases.named((RUNS | HELD_OUT).items()):
+    for name, (make, method, budgets) in cases.named((RUNS | UNSEEN_TABLES).items()):
         problem = make()
         estimated(trained(problem, method, budgets[0]))  # compiles the kernels
         for budget in budgets:

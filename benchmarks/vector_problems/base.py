@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from scipy.stats import poisson
 
+from spsa_torch import load_mdp
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.vector import VectorSimulator
 
@@ -57,6 +58,13 @@ class Listed(VectorSimulator):
             return (action == self._actions.reshape(1, len(self._actions), -1)).all(2).int().argmax(1).numpy()
 
         return (self._solve(chosen) - self.optimum) / abs(self.optimum)
+
+    def as_table(self):
+        """The same problem with a list of states, if it has no durations and every action is feasible."""
+        (matrix, costs, _), count = self._model, len(self._states)
+        matrices = [matrix[row : row + count] / (self.discount or 1) for row in range(0, len(costs), count)]
+        aim = {"discount": self.discount, "horizon": self.horizon}
+        return load_mdp(matrices, costs=costs.reshape(-1, count).T, **aim)
 
     @cached_property
     def optimum(self):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 _MOST_RAMPS, _FEWEST_RAMPS, _RAMPS_IN_ALL = 16, 2, 48
+_MOST_CROSSED = 16  # with more entries than this, the products of all pairs are too many
 _FARTHEST = 1e6  # spreads from the centre, so that float32 can hold the squares
 
 
@@ -12,7 +13,8 @@ class Encoding(nn.Module):
 
     The ramps are the piecewise-linear encoding of Gorishniy, Rubachev and Babenko, "On Embeddings for Numerical
     Features in Tabular Deep Learning" (2022). An entry with few values gets a ramp from each value to the next, so
-    a category that is coded as a number is told from its neighbours as easily as if it were one-hot.
+    a category that is coded as a number is told from its neighbours as easily as if it were one-hot. A `fineness`
+    above 1 multiplies the number of ramps.
     """
 
     centre: Tensor
@@ -20,10 +22,10 @@ class Encoding(nn.Module):
     slopes: Tensor
     offsets: Tensor
 
-    def __init__(self, entries: int) -> None:
+    def __init__(self, entries: int, fineness: int = 1) -> None:
         super().__init__()
         self.entries = entries
-        self.ramps = max(_FEWEST_RAMPS, min(_MOST_RAMPS, _RAMPS_IN_ALL // entries))
+        self.ramps = max(_FEWEST_RAMPS, min(fineness * _MOST_RAMPS, fineness * _RAMPS_IN_ALL // entries))
         self.size = entries * (1 + self.ramps)
         self.register_buffer("centre", torch.zeros(entries, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(entries, dtype=torch.float64))
@@ -59,6 +61,20 @@ class Encoding(nn.Module):
                 knots = scores.quantile(shares, interpolation="nearest").unique()
             slope = 1 / knots.diff().clamp_min(1e-3)
             slopes[: len(slope), entry], offsets[: len(slope), entry] = slope, -0.5 - slope * knots[:-1]
+
+
+def product_pairs(entries: int) -> Tensor:
+    """The two factors of each term of a quadratic, (2, terms). Many entries get only their squares."""
+    crossed = entries <= _MOST_CROSSED
+    return (
+        torch.triu_indices(entries, entries) if crossed else torch.arange(entries).expand(2, -1)
+    ).contiguous()
+
+
+def products(encoded: Tensor, pairs: Tensor) -> Tensor:
+    """Those terms, (n, terms), of what an `Encoding` has given."""
+    rows = encoded.T
+    return (rows.index_select(0, pairs[0]) * rows.index_select(0, pairs[1])).T
 
 
 def with_clock(seen: Tensor, period: Tensor | None, horizon: int | None) -> Tensor:

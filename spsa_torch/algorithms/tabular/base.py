@@ -10,14 +10,12 @@ from spsa_torch.algorithms.base import UNLIMITED, Algorithm, Diagnostics
 from spsa_torch.algorithms.tabular.gap import estimate_gap
 from spsa_torch.algorithms.tabular.sampling import Sampler
 from spsa_torch.interfaces.actions import Choices, Grid
-from spsa_torch.interfaces.function import FunctionSimulator
 from spsa_torch.interfaces.tabular import Simulator
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import TabularPolicy
 
 # Without a budget: how many times the usual one a run may take, and how many times its target a gap must be for that.
-# A plain function takes minutes over a longer run, so that must promise more.
-_CAP, _LENIENCE, _LENIENCE_IN_PYTHON = 4, 5, 10
+_CAP, _LENIENCE = 4, 10
 _REVIEW_SHARE = 1 / 12  # of the transitions so far
 
 
@@ -76,8 +74,7 @@ class TabularMethod(Algorithm):
         gap, spent = estimate_gap(self.problem, self.policy(), budget, self.generator, self.sampler.sample)
         self.transitions += spent
         self.next_review = UNLIMITED if at_the_end else 2 * self.transitions
-        lenience = _LENIENCE_IN_PYTHON if isinstance(self.problem, FunctionSimulator) else _LENIENCE
-        small = gap is not None and gap <= self.target_gap * (lenience if at_the_end else 1)
+        small = gap is not None and gap <= self.target_gap * (_LENIENCE if at_the_end else 1)
         if small and not self.awaits_rare_costs:
             self.budget = self.transitions
         else:

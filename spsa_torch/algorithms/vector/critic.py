@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from spsa_torch.policies.vector_encoding import (
     Encoding,
+    product_pairs,
+    products,
     refit,
     ridge_regression,
     with_clock,
@@ -17,7 +19,6 @@ from spsa_torch.policies.vector_encoding import (
 )
 from spsa_torch.policies.vector_networks import OwnModule, blank_layer, randomise
 
-_MOST_CROSSED = 16  # with more entries than this, the products of all pairs are too many
 # Added to the Gram matrix, as shares of its diagonal. What a quadratic can fit is left to it, since it extrapolates.
 _DAMPING, _FLEXIBLE_DAMPING = 1e-4, 1e-2
 _GRAM_RATE = 0.2
@@ -32,10 +33,7 @@ class Features(nn.Module):
         super().__init__()
         self.horizon = horizon
         self.encoding = Encoding(entries + 2 * (horizon is not None))
-        entries = self.encoding.entries
-        crossed = entries <= _MOST_CROSSED
-        pairs = torch.triu_indices(entries, entries) if crossed else torch.arange(entries).expand(2, -1)
-        self.register_buffer("pairs", pairs.contiguous(), persistent=False)
+        self.register_buffer("pairs", product_pairs(self.encoding.entries), persistent=False)
         self.layers = nn.Sequential()
         if width:
             first, second = blank_layer(self.encoding.size, width), blank_layer(width, width)
@@ -45,9 +43,7 @@ class Features(nn.Module):
 
     def forward(self, seen: Tensor, period: Tensor | None) -> list[Tensor]:
         encoded = self.encoding(with_clock(seen, period, self.horizon))
-        rows = encoded.T
-        products = (rows.index_select(0, self.pairs[0]) * rows.index_select(0, self.pairs[1])).T
-        return [encoded, products, *([self.layers(encoded)] if self.layers else [])]
+        return [encoded, products(encoded, self.pairs), *([self.layers(encoded)] if self.layers else [])]
 
     def first_fit(self, seen: Tensor, period: Tensor | None) -> None:
         """Unlike `fit`, it leaves the random weights alone: they are meant for encoded inputs, not for raw ones."""

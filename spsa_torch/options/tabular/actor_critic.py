@@ -65,7 +65,7 @@ class Aca2Options(SearchOptions):
     with_absolute_units: ClassVar[dict[str, Any]] = SearchOptions.with_absolute_units | {"target_gap": None}
 
     target_gap: Share | None = 0.001
-    """Without a budget, stop at this estimated gap, and go on while it is five times that; null for neither."""
+    """Without a budget, stop at this estimated gap, and go on while it is ten times that; null for neither."""
     evaluation: Literal["shared", "per-probe"] = "shared"
     """One critic for all probes or, as published, one for each."""
     critic: Literal["table", "linear"] = "table"

@@ -13,4 +13,4 @@ class FittedModelOptions(Options):
     points: Annotated[Count, Field(ge=2)] | None = None
     """In a box: how many evenly spaced values each component has; null for 101, or fewer with several."""
     target_gap: Share | None = 0.001
-    """Without a budget, stop at this estimated gap, and go on while it is five times that; null for neither."""
+    """Without a budget, stop at this estimated gap, and go on while it is ten times that; null for neither."""

@@ -4,7 +4,9 @@ This is a step of Lagoudakis and Parr's "Least-Squares Policy Iteration" (2003).
 differences between paths on common random numbers, in which most of the noise cancels.
 """
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -18,6 +20,9 @@ TRANSITIONS_TO_FOLLOW = _FOLLOWED * _STEPS
 _LEVEL_WEIGHT = 0.1  # of the mean of those paths, beside their differences
 # Rates, per step, of further discounts that may steady the fit; and by what share the fits to two halves may differ.
 _DAMPINGS, _AGREEMENT = (0.0, 0.002, 0.006, 0.02), 0.25
+_SHORT_SIGHT = (
+    0.06  # the rate under which the values look no further ahead than a few times the paths that fit them
+)
 _VALUE_RIDGE = 0.3
 _MOST_BUMPS = 128
 _ROUNDING = 1e-6  # a ridge, for each row, that outweighs the errors of sums in float32
@@ -41,8 +46,14 @@ class Advantages:
         some = successors.take(torch.randint(len(successors.state), (4096,), generator=generator))
         bumps = min(int(2 * math.sqrt(count)), _MOST_BUMPS)
         self.basis = Basis(Paths.cat([*(batch.origins for batch in tried[:2]), some]), bumps, generator)
-        self._fit_values(tried, followed, self.basis(some))
-        self._fit_gains(tried, count)
+        self.tried, self.followed = tried, followed
+        self._fit_gains(self._steady_damping(self.basis(some)))
+
+    def short_sighted(self) -> Self:
+        """The same samples under a strong discount. That misses slow gains, but an error no longer feeds on itself."""
+        other = copy.copy(self)
+        other._fit_gains(_SHORT_SIGHT)
+        return other
 
     def values(self, paths: Paths) -> Tensor:
         return (self.basis(paths) @ self.value_weights.float()).double()
@@ -57,45 +68,41 @@ class Advantages:
         leverage = (features @ self.root).norm(dim=1, keepdim=True)
         return gains.where(leverage <= self.farthest, 0.0), leverage * self.noise
 
-    def _fit_values(self, tried: list[Tried], count: int, sample: Tensor) -> None:
-        """LSTD, from the first `count` origins. `sample` holds the features of some states.
+    def _steady_damping(self, sample: Tensor) -> float:
+        """Gathers the sums for LSTD, and says how to discount them. `sample` holds the features of some states.
 
         Where the system mixes slowly, a little noise can make the values many times too large, or flip their sign. They
         are then discounted towards their mean, by as little as makes two halves of the origins agree, or nearly as
         well as they can.
         """
-        halves, left = torch.zeros(()), count
-        for batch in tried:
+        halves, left = torch.zeros(()), self.followed
+        for batch in self.tried:
             if left > 0:
                 halves, left = (
                     halves + self._temporal_differences(batch, min(left, len(batch))),
                     left - len(batch),
                 )
         weights = self.basis.emphasis(sample).double()
-        mean = weights @ sample.double() / weights.sum()
-        deviations = weights.sqrt()[:, None] * (sample - mean)
+        self.sums, self.mean = halves.sum(0), weights @ sample.double() / weights.sum()
+        deviations = weights.sqrt()[:, None] * (sample - self.mean)
 
         def disagreement(damping: float) -> float:
-            one, other = (deviations @ self._solve(2 * half, count, damping, mean) for half in halves)
+            one, other = (deviations @ self._solve(2 * half, damping) for half in halves)
             return float((2 * (one - other).norm() / (one + other).norm()).nan_to_num(0.0))
 
-        damping = 0.0
-        if not self.dynamics.problem.horizon and disagreement(0.0) > _AGREEMENT:
-            found = {each: disagreement(each) for each in _DAMPINGS}
-            enough = max(_AGREEMENT, 2 * min(found.values()))
-            damping = min(each for each in _DAMPINGS if found[each] <= enough)
-        solution = self._solve(halves.sum(0), count, damping, mean)
-        self.value_weights, self.rate = solution, 0.0
-        if self.dynamics.average:
-            self.rate, self.value_weights[0] = float(solution[0]), 0.0
+        if self.dynamics.problem.horizon or disagreement(0.0) <= _AGREEMENT:
+            return 0.0
+        found = {each: disagreement(each) for each in _DAMPINGS}
+        enough = max(_AGREEMENT, 2 * min(found.values()))
+        return min(each for each in _DAMPINGS if found[each] <= enough)
 
-    def _solve(self, sums: Tensor, count: int, damping: float, mean: Tensor) -> Tensor:
+    def _solve(self, sums: Tensor, damping: float) -> Tensor:
         """The values' weights. Under the average cost, that cost takes the constant feature's place."""
         now, change, paid = sums.split([len(sums), len(sums), 2], 1)
-        matrix = change + damping * (now - torch.outer(now[:, 0], mean))
+        matrix = change + damping * (now - torch.outer(now[:, 0], self.mean))
         if self.dynamics.average:
             matrix[:, 0] = paid[:, 0]
-        matrix += _VALUE_RIDGE * self.basis.penalty + _ROUNDING * count * torch.eye(len(matrix))
+        matrix += _VALUE_RIDGE * self.basis.penalty + _ROUNDING * self.followed * torch.eye(len(matrix))
         return torch.linalg.solve_ex(matrix, paid[:, 1]).result
 
     def _temporal_differences(self, tried: Tried, count: int) -> Tensor:
@@ -125,13 +132,15 @@ class Advantages:
             sums, now, live = sums + torch.cat([squares, change, paid], 2), after, live & (discount > 0)
         return sums
 
-    def _fit_gains(self, tried: list[Tried], count: int) -> None:
-        """Ridge regression of each move's sampled saving on the state."""
+    def _fit_gains(self, damping: float) -> None:
+        """The values, and then a ridge regression of each move's sampled saving on the state."""
+        tried, count, rate = self.tried, sum(map(len, self.tried)), 0.0
+        self.value_weights = self._solve(self.sums, damping)
+        if self.dynamics.average:
+            rate, self.value_weights[0] = float(self.value_weights[0]), 0.0
         gram, moments, squares = self.basis.penalty.clone(), torch.zeros(()), torch.zeros(())
         for paths, step in ((batch.origins, batch.step) for batch in tried):
-            ahead = (step.cost - self.rate * step.duration).cpu() + step.discount.cpu() * self.values(
-                step.paths
-            )
+            ahead = (step.cost - rate * step.duration).cpu() + step.discount.cpu() * self.values(step.paths)
             own, *others = ahead.view(1 + len(self.moves), -1)
             features = self.basis(paths)
             weights = self.basis.emphasis(features).sqrt()[:, None].double()

@@ -38,6 +38,11 @@ class Challenger(NamedTuple):
         """A saving that it has at least."""
         return self.measured.at_least(1)
 
+    @property
+    def shortfall(self) -> float:
+        """By how much at least it has saved less than it should have."""
+        return max(self.expected.saving - self.measured.at_least(-1), 0.0)
+
 
 class Improvement(NamedTuple):
     challengers: list[Challenger]
@@ -53,10 +58,12 @@ def affords(subject: Subject, budget: int, copies: int) -> bool:
     return budget >= 2 * FEWEST_PATHS * copies * (subject.dynamics.problem.horizon or SHORTEST)
 
 
-def improvement_step(subject: Subject, budget: int, generator: torch.Generator) -> Improvement:
+def improvement_step(
+    subject: Subject, budget: int, generator: torch.Generator, short_sighted: bool = False
+) -> Improvement:
     """A step of policy iteration, with fitted advantages."""
-    dynamics, actor, copies = subject.dynamics, subject.actor, 1 + len(_CAUTION)
-    if not affords(subject, budget, copies):
+    dynamics, actor = subject.dynamics, subject.actor
+    if not affords(subject, budget, 1 + len(_CAUTION)):
         raise NoTrialError
     for_own, for_strayed, for_fit, for_trial = (int(share * budget) for share in _STEP_SHARES)
     moves, own = subject.moves_and_states(for_own, generator)
@@ -68,13 +75,23 @@ def improvement_step(subject: Subject, budget: int, generator: torch.Generator) 
     strayed = subject.strayed_states(moves, for_strayed, generator)
     tried = moves.try_all(drawn(Paths.cat([own, strayed]), count, generator), actor, generator)
     fitted = Advantages(dynamics, actor, moves, tried, for_fit - count * tries, generator)
+    return greedy_trial(
+        subject, fitted.short_sighted() if short_sighted else fitted, own, for_trial, generator
+    )
+
+
+def greedy_trial(
+    subject: Subject, fitted: Advantages, own: Paths, budget: int, generator: torch.Generator
+) -> Improvement:
+    """Of the challengers that make the moves which pay by `fitted`. `own` are states of the policy."""
+    copies = 1 + len(_CAUTION)
 
     def act(paths: Paths) -> tuple[Tensor, Tensor]:
         caution = torch.tensor([math.inf, *_CAUTION]).repeat_interleave(len(paths.state) // copies)
         return _improved(fitted, caution[:, None], paths)
 
-    steps = subject.path_length(for_trial // copies, _USUAL_PATHS, whole_span=True)
-    trial = Trial(dynamics, own, act, copies, steps, for_trial, generator)
+    steps = subject.path_length(budget // copies, _USUAL_PATHS, whole_span=True)
+    trial = Trial(subject.dynamics, own, act, copies, steps, budget, generator)
     actors = [partial(_improved_action, fitted, caution) for caution in _CAUTION]
     challengers = _tried(actors, trial, fitted)
     if not all(math.isfinite(each.measured.error + each.expected.saving) for each in challengers):

@@ -4,7 +4,8 @@ A step of policy iteration, with fitted advantages, gives challengers. They then
 numbers. The fitted advantages along a challenger's paths sum to what it should save (Kakade and Langford,
 "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high. What it does save is too
 low. The gap lies between the two. One step gets only part of the way from a poor policy, so a challenger that proves
-far better takes the policy's place, and is challenged in turn.
+far better takes the policy's place, and is challenged in turn. If even the most cautious challenger falls far short of
+its promise, the fitted values are wrong, and the same samples are fitted again under a strong discount.
 
 In a trap no single change pays. A server that has given up a full queue gains nothing by serving one job there, and nor
 does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
@@ -24,6 +25,7 @@ from spsa_torch.scoring.vector.challengers import (
     affords,
     constant_actions,
     detour,
+    greedy_trial,
     improvement_step,
 )
 from spsa_torch.scoring.vector.visits import Subject
@@ -32,6 +34,8 @@ from spsa_torch.scoring.vector.visits import Subject
 _PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
 _LARGE_SAVING = 0.05
 _WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
+_MOST_REPEATED = 0.3
+_RETRIAL_SHARE = 0.65  # of what the first round has left
 
 
 @torch.no_grad()
@@ -50,6 +54,10 @@ def estimate_gap(
         if trapped and (winner := _winner([detour(subject, budgets.pop(0), generator)])):
             return _large_gap(subject, winner, budgets, generator)
         first = improvement_step(subject, budgets.pop(0), generator)
+        retrial = int(_RETRIAL_SHARE * sum(budgets))
+        if _has_misled(first.challengers) and affords(subject, 2 * retrial, 1 + len(first.challengers)):
+            first = greedy_trial(subject, first.fitted.short_sighted(), first.own, retrial, generator)
+            budgets = [sum(budgets) - retrial]
     except (NoTrialError, NotFiniteError):
         return None
     if winner := _winner(first.challengers):
@@ -61,28 +69,43 @@ def estimate_gap(
     return None if trapped and (gap or 0.0) <= LARGE_ESTIMATE else gap
 
 
+def _has_misled(challengers: list[Challenger]) -> bool:
+    """Noise cannot explain the most cautious challenger's shortfall, so a large one shows that the values are wrong."""
+    return challengers[-1].shortfall > _LARGE_SAVING and not _winner(challengers)
+
+
 def _small_gap(challengers: list[Challenger]) -> float | None:
-    """By the boldest challenger whose two savings tell anything. The most cautious one makes too few moves for that."""
-    cost = challengers[0].expected.own
-    saved, precise = max(0.0, *(each.proved * each.measured.costs.scale for each in challengers)), False
-    for each in challengers[:-1]:
-        between = saving_between(each.expected, each.measured.costs)
-        if between is not None and each.expected.saving - each.measured.share < _WILD:
-            saved = max(saved, between * each.expected.scale)
-            precise = 2 * each.measured.error <= _LARGE_SAVING
-            break
+    """By the challengers whose two savings tell anything. The most cautious one makes too few moves for that."""
+    *bold, cautious = challengers
+    told = [(saving, each) for each in bold if (saving := _likely_saving(each, cautious)) is not None]
+    shares = [*told, *((each.proved, each) for each in challengers)]
+    saved = max(0.0, *(share * each.measured.costs.scale for share, each in shares))
+    cost, precise = cautious.expected.own, any(2 * each.measured.error <= _LARGE_SAVING for _, each in told)
     return Costs(cost, cost - saved).gap if precise or saved >= LARGE_ESTIMATE * abs(cost) > 0 else None
+
+
+def _likely_saving(challenger: Challenger, cautious: Challenger) -> float | None:
+    """Between the fitted saving and the measured one, once both are rid of what errors can explain."""
+    hoped, (found, error) = challenger.expected.saving, (challenger.measured.share, challenger.measured.error)
+    if hoped - found >= _WILD:
+        return None
+    # The cautious challenger shares the values' errors. Half of what it promised in vain, or lost, is put down to them.
+    lost = max(-cautious.measured.at_least(-1), 0.0)
+    hoped, found = max(hoped - (cautious.shortfall - lost) / 2, 0.0), found + lost / 2
+    # Before the trial, any saving between −hoped and hoped was as likely as another: a variance of hoped²/3.
+    found *= hoped**2 / (hoped**2 + 3 * error**2 or 1.0)
+    return saving_between(Costs(1.0, 1 - hoped), Costs(1.0, 1 - found))
 
 
 def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generator: torch.Generator) -> float:
     """What `winner` saves, and then what its own challengers do."""
     cost = winner.expected.own
-    left = _less(cost, winner, winner.measured.share)
+    left, surely = _less(cost, winner, winner.measured.share), False
     for budget in budgets:
         average = subject.dynamics.average
         subject = subject._replace(actor=winner.actor, settled=winner.ends if average else None)
         try:
-            found = improvement_step(subject, budget, generator)
+            found = improvement_step(subject, budget, generator, short_sighted=average)
         except (NoTrialError, NotFiniteError):
             break
         if average:  # its paths go on from the last round's, and so show a saving that took long to come
@@ -92,6 +115,8 @@ def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generat
         left = _less(left, winner, winner.measured.share if surely else max(winner.proved, 0.0))
         if not surely:
             break
+    if surely:  # the budget has ended before the savings have, so the last one is taken to come once more
+        left -= min(winner.measured.share, _MOST_REPEATED) * abs(left)
     return Costs(cost, left).gap
 
 

@@ -149,3 +149,13 @@ def test_a_policy_at_an_optimum_of_zero_gets_no_note_on_its_gap():
     result = prepare(load_mdp([slow, slow, fast], costs=[0, 1]), "rpafa2").result("finished", [])
     assert (result.cost, result.optimum, result.notes) == (0, 0, [])
     assert result.estimated_gap == 0  # a long-run average does not count the costs on the way
+
+
+def test_noise_does_not_drop_the_only_actions_that_drain_a_full_queue():
+    problem = Service()
+    idle = ActionTable(constant(problem, 0.0))  # it costs 60, which is 48% more than the best
+    gaps = [
+        estimate_gap(problem, idle, 2 * 10**4, torch.Generator().manual_seed(seed)).gap for seed in range(20)
+    ]
+    assert all(gap is None or gap > 0.015 for gap in gaps)  # either brings a note
+    assert sum((gap or 0) > 0.16 for gap in gaps) >= 16

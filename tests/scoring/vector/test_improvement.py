@@ -4,9 +4,12 @@ import pytest
 import torch
 
 from spsa_torch import Choices, VectorSimulator, evaluate
+from spsa_torch.algorithms.savings import Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.scoring.vector.aggregation import Cells
-from spsa_torch.scoring.vector.improvement import estimate_gap
+from spsa_torch.scoring.vector.challengers import Challenger
+from spsa_torch.scoring.vector.improvement import _small_gap, estimate_gap
+from spsa_torch.scoring.vector.trial import Saving
 
 
 def estimated(problem, rule, seed=0, budget=2 * 10**5):
@@ -100,3 +103,47 @@ def test_cells_tell_few_values_apart_and_know_their_range():
     assert sorted(cells(Paths(values)).tolist()) == list(range(6))
     tested = Paths(torch.tensor([[0.0, 9e4], [0.0, 1e5]]))
     assert cells.holds(cells(tested), tested).tolist() == [True, False]
+
+
+class Routing(VectorSimulator):
+    """Send each job to one of three unlike servers. A job that finds 15 waiting is lost, at a high cost."""
+
+    def __init__(self):
+        super().__init__(Choices(3))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 3, dtype=torch.int64)
+
+    def forward(self, state, action, generator):
+        event = torch.bucketize(torch.rand(len(state), generator=generator), torch.tensor([0.32, 0.48, 0.54]))
+        after = state + ((event == 3)[:, None] & (action[:, None] == torch.arange(3)))
+        lost = (after > 15).any(1)
+        return (after - (event[:, None] == torch.arange(3)).long()).clamp(0, 15), state.sum(1) + 500.0 * lost
+
+
+@pytest.mark.slow
+def test_values_that_a_rare_loss_has_spoilt_are_fitted_again():
+    def rule(state):  # its exact gap is 1.5%
+        return ((state + 0.5) / torch.tensor([0.32, 0.16, 0.06]) ** 0.7).argmin(1)
+
+    assert all(0.005 < estimated(Routing(), rule, seed) < 0.045 for seed in range(6))
+
+
+def judged(*savings):
+    """The gap from three challengers, each with a fitted saving, a measured one and its error, in percent."""
+    return _small_gap(
+        [
+            Challenger(None, None, Costs(100, 100 - hoped), Saving(Costs(100, 100 - found), error / 100))
+            for hoped, found, error in savings
+        ]
+    )
+
+
+def test_a_promise_that_the_cautious_challenger_breaks_too_counts_for_less():
+    bold = [(4, 0, 0.1)] * 2
+    assert judged(*bold, (4, 0, 0.1)) < 0.6 * judged(*bold, (0, 0, 0.1))
+
+
+def test_a_noisy_trial_confirms_less_than_a_precise_one():
+    assert judged(*[(1, 1, 0.01)] * 3) == pytest.approx(0.01, rel=0.02)
+    assert judged(*[(1, 1, 2)] * 3) < 0.005
