@@ -1,5 +1,9 @@
-"""The time per transition of the queue's simulator and of each method, beside event-by-event simulations."""
+"""The time per transition of the queue's simulator and of each method, beside event-by-event simulations.
 
+python benchmarks/flow_speed.py [--repeats N] [--only CONFIG ...]
+"""
+
+import argparse
 import itertools
 import math
 import random
@@ -16,7 +20,6 @@ from spsa_torch import config
 from spsa_torch.config import registry
 from spsa_torch.training.run import Run
 
-REPEATS = 3
 PARTS = 20
 WITHOUT_TARGET = ["flow/ac4", "flow/ac5", "flow/ac6", "paper/flow/aca2-linear"]
 WITH_TARGET = [
@@ -68,7 +71,7 @@ def simpy_period(queue: int, arrival: float, service: float, period: float, buff
     return packets.level
 
 
-def training_nanoseconds(names: list[str]) -> dict[str, float]:
+def training_nanoseconds(names: list[str], repeats: int) -> dict[str, float]:
     """Each config's time per transition over whole runs, which as in ``result.json`` leaves out start-up.
 
     The runs advance side by side, a part at a time, so that a slow spell of the machine hits them alike.
@@ -77,16 +80,21 @@ def training_nanoseconds(names: list[str]) -> dict[str, float]:
     for run in first.values():
         run.algorithm.advance(math.inf)  # compiles, and tells where a stopping rule ends the run
     seconds = dict.fromkeys(names, 0.0)
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         fresh = {name: Run(run.planned, run.problem).algorithm for name, run in first.items()}
         for part, name in itertools.product(range(1, PARTS + 1), names):
             began = time.process_time()
             fresh[name].advance(first[name].algorithm.transitions * part / PARTS)
             seconds[name] += time.process_time() - began
-    return {name: 1e9 * seconds[name] / REPEATS / first[name].algorithm.transitions for name in names}
+    return {name: 1e9 * seconds[name] / repeats / first[name].algorithm.transitions for name in names}
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--repeats", type=int, default=3)
+    configs = [*WITH_TARGET, *WITHOUT_TARGET]
+    parser.add_argument("--only", nargs="+", default=configs, choices=configs, metavar="CONFIG")
+    parsed = parser.parse_args()
     torch.set_num_threads(1)
     run = Run(config.load("flow/aca2"))
     queue, options, generator = run.problem, run.problem.options, torch.Generator()
@@ -105,9 +113,9 @@ def main() -> None:
             [simpy_period(state, arrivals[state], *timing, options.buffer) for state in states.tolist() * 20]
         ),
     }
-    seconds = cpu_seconds(*work.values(), repeats=REPEATS)
+    seconds = cpu_seconds(*work.values(), repeats=parsed.repeats)
     each = {name: 1e9 * taken / work[name]() for name, taken in zip(work, seconds, strict=True)}
-    each |= training_nanoseconds(["flow/aca2", *WITH_TARGET, *WITHOUT_TARGET])
+    each |= training_nanoseconds(["flow/aca2", *parsed.only], parsed.repeats)
 
     targets = Targets()
     for name in ("simulator", "numba", "SimPy", "flow/aca2"):
@@ -117,10 +125,12 @@ def main() -> None:
     )
     targets.at_least("the simulator's speed over SimPy's", each["SimPy"] / each["simulator"], 1000, "×")
     targets.at_least("all of training over numba's event loop", each["numba"] / each["flow/aca2"], 2, "×")
-    for name in WITH_TARGET:
-        targets.at_most(f"{name}, time over flow/aca2's", each[name] / each["flow/aca2"], 2, "×")
-    for name in WITHOUT_TARGET:
-        targets.note(f"{name}, time over flow/aca2's", each[name] / each["flow/aca2"], "×")
+    for name in parsed.only:
+        row = f"{name}, time over flow/aca2's", each[name] / each["flow/aca2"]
+        if name in WITH_TARGET:
+            targets.at_most(*row, 2, "×")
+        else:
+            targets.note(*row, "×")
     targets.finish()
 
 

@@ -1,12 +1,11 @@
 """How often the 95% intervals of `evaluate` and `compare` hold the true cost, and unstable rules are called so.
 
-    python benchmarks/intervals.py [REPEATS [FIRST CASE'S NUMBER]]
+    python benchmarks/intervals.py [REPEATS [WORDS IN A CASE'S NAME]]
 
 Each case compares two rules whose costs are known exactly. The budgets are small, which is the hard case for an
 interval: the paths are few and short.
 """
 
-import itertools
 import math
 import sys
 from collections.abc import Iterator
@@ -102,6 +101,22 @@ class Wear(Simulator):
         return float(exact.discounted_values(matrix, (ages + 2 * (ages >= limit)).double(), 0.8).mean())
 
 
+class Ageing(Simulator):
+    """A machine grows older once in 5,000 steps, which is far longer than a path. Action 1 costs 1 and does nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(10, Choices(2), discount=0.9999, start=torch.eye(10)[0])
+
+    def forward(self, state: torch.Tensor, action: torch.Tensor, generator: torch.Generator) -> Any:
+        older = torch.rand(len(state), generator=generator) < 2e-4
+        return (state + older).clamp_max(9), state**2 + 1.0 + action
+
+    def cost(self, action: int) -> float:
+        ages, eye = torch.arange(10), torch.eye(10, dtype=torch.float64)
+        matrix = eye.lerp(eye[(ages + 1).clamp_max(9)], 2e-4)
+        return float(exact.discounted_values(matrix, (ages**2 + 1.0 + action).double(), 0.9999)[0])
+
+
 class Leak(System):
     def __init__(self) -> None:
         super().__init__(Box([0.0], [1.0]), memory=3)
@@ -145,13 +160,16 @@ def cases() -> Iterator[Case]:
     yield Case("a System", Leak(), [[0.5], [0.6]], [1.0, 1.25])
     yield regulator("mixing in 100 steps, on paths of 300", [0.005, 0.01], hard=True)
     yield heavy_tail()
+    costs = [Ageing().cost(0), Ageing().cost(1)]
+    yield Case("slow ageing, a discount of 0.9999", Ageing(), constants(0, 1), costs, hard=True)
 
 
 def main() -> None:
     torch.set_num_threads(1)
     repeats, targets = int(sys.argv[1]) if len(sys.argv) > 1 else 200, Targets()
     least = 100 * scipy.stats.binom.ppf(0.002, repeats, 0.95) / repeats  # which a true 95% seldom falls below
-    for case in itertools.islice(cases(), int(sys.argv[2]) if len(sys.argv) > 2 else 0, None):
+    words = " ".join(sys.argv[2:])
+    for case in (each for each in cases() if words in each.name):
         rules, counts = dict(zip("ab", case.rules, strict=True)), np.zeros(4)
         for seed in range(repeats):
             table = compare(case.problem, rules, seed=seed, budget=case.budget)
@@ -168,7 +186,7 @@ def main() -> None:
         if case.hard:
             targets.at_least(f"{case.name}: covered, or has a note", either, least, "%")
     shop = shipped_problem("lost_sales", {})
-    for order, name in ((6, "above"), (5, "equal to")):
+    for order, name in ((6, "above"), (5, "equal to")) if words in "a constant order" else ():
         scores = [evaluate(shop, *constants(order), seed=seed, budget=1e4) for seed in range(repeats // 4)]
         unstable, noted = (
             100 * np.mean(each)

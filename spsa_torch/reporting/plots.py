@@ -47,13 +47,15 @@ def _lines(axes: Axes, figure: Lines) -> None:
         axes.plot(series.x, series.y, label=series.label, color=colour, **style)
         if series.band is not None:
             axes.fill_between(series.x, *series.band, color=colour, alpha=0.2, linewidth=0)
-    for logarithmic, axis, set_scale in (
-        (figure.log_x, axes.xaxis, axes.set_xscale),
-        (figure.log_y, axes.yaxis, axes.set_yscale),
+    for logarithmic, axis, set_scale, set_limits in (
+        (figure.log_x, axes.xaxis, axes.set_xscale, axes.set_xlim),
+        (figure.log_y, axes.yaxis, axes.set_yscale, axes.set_ylim),
     ):
         if logarithmic:
             set_scale("log")
             low, high = axis.get_view_interval()
+            if high < 1.02 * low:  # a flat curve, whose last digits would fill the picture
+                low, high = set_limits(low / 1.02, high * 1.02)
             if high < 30 * low:  # too few powers of ten to read the axis by
                 axis.set_major_locator(MaxNLocator(5) if high < 5 * low else LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))

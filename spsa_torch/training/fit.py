@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,8 +94,7 @@ def fit(
         "score_budget": score_budget,
     }
     given = changes | {"seed": seed, "start": str(start) if isinstance(start, str | Path) else None}
-    watchers = [callbacks] if isinstance(callbacks, Callback) else list(callbacks)
-    loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
+    watchers, loggers = _listed("callbacks", callbacks, Callback), _listed("logger", logger, Logger)
 
     def job(stop: StopRequest, cluster: Cluster | None) -> tuple[Result, int | None]:
         with one_thread(), contextlib.ExitStack() as stack:
@@ -122,6 +121,16 @@ def fit(
     if received is not None:
         signal.raise_signal(received)
     return result
+
+
+def _listed(name: str, given: Any, kind: type) -> list[Any]:
+    """Of an argument that takes one of Lightning's objects, several, or none."""
+    items = list(given) if isinstance(given, Iterable) else [given] if given else []
+    if not all(isinstance(item, kind) for item in items):
+        raise InputError(
+            f"{name} takes one or several instances of lightning.pytorch's {kind.__name__}, got {given!r}"
+        )
+    return items
 
 
 def _rule(start: Any) -> Callable[..., Any] | None:

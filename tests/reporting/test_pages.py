@@ -2,6 +2,8 @@ import csv
 import io
 from html.parser import HTMLParser
 
+import matplotlib.image
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -73,3 +75,12 @@ def test_a_label_that_looks_like_mathematics_is_drawn_as_text():
 
 def test_a_truth_value_is_shown_as_a_word():
     assert [pages.show(cell) for cell in (True, False, 1)] == ["true", "false", "1"]
+
+
+def test_a_flat_curve_on_a_logarithmic_axis_does_not_magnify_its_rounding():
+    def picture(last):
+        curve = Series("gap", np.array([1.0, 2.0]), np.array([11.5, last]))
+        return plots.draw(Lines("Learning curve", "transitions", "gap", [curve], log_y=True))
+
+    first, second = (matplotlib.image.imread(io.BytesIO(picture(11.5 + change))) for change in (-1e-7, 1e-7))
+    assert np.abs(first - second).max() < 0.1

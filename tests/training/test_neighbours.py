@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.plugins.hparams import metadata
 
-from spsa_torch import fit
+from spsa_torch import InputError, fit
 from tests.processes import SMALL, read_json, train
 
 QUEUE = {"problem.buffer": 10}
@@ -27,6 +27,12 @@ def test_a_callback_sees_the_scores_and_can_stop_the_run_and_a_logger_gets_them(
     result = fit(options=QUEUE, callbacks=[GoodEnough()], logger=logger)
     assert (result.status, result.gap < 0.05) == ("interrupted", True)
     assert "policy/gap" in (tmp_path / "metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("given", [{"callbacks": [print]}, {"callbacks": 3}, {"logger": "logs"}])
+def test_what_is_no_callback_or_logger_is_refused_by_name(given):
+    with pytest.raises(InputError, match=f"{next(iter(given))} takes one or several"):
+        fit(options=QUEUE, **given)
 
 
 @pytest.mark.slow

@@ -52,6 +52,12 @@ class EdgeList:
         pairs += self.action
         return pairs
 
+    @property
+    def seems_to_count_from_one(self) -> bool:
+        """Whether state 0 is in no transition, and no start distribution says that this is meant."""
+        touching = (self.state == 0) | (self.next_state == 0)
+        return self.start is None and not self.probability[touching].any()
+
     def select(self, index: np.ndarray) -> "EdgeList":
         names = ("state", "action", "next_state", "probability", "payoff", "row", "duration")
         arrays = {name: getattr(self, name) for name in names}
@@ -131,7 +137,7 @@ def _loose_ends(edges: EdgeList) -> list[str]:
         np.bincount(ends[edges.probability > 0], minlength=edges.states)[: len(labels)] > 0
         for ends in (edges.state, edges.next_state)
     )
-    if not (left[0] or entered[0]) and edges.start is None:
+    if edges.seems_to_count_from_one:
         notes.append(
             "State 0 is in no transition, so the states seem to count from 1. It is taken for a terminal state, and "
             "has its share of the start: subtract 1 from the states' numbers."

@@ -44,6 +44,8 @@ class FiniteMdp(Simulator):
         if terminal.any() and options.discount is None and options.horizon is None:
             first = int(terminal.argmax())
             cause = f"state {quoted(labels[first])} has no rows" if first < len(labels) else "episodes end"
+            if edges.seems_to_count_from_one:
+                cause += " (if the states count from 1, subtract 1 from their numbers)"
             raise InputError(
                 f"{options.source}: {cause}, and a problem with a terminal state has no long-run average cost: "
                 f"give a discount (--problem.discount), which is 1 for the total cost, or a horizon"

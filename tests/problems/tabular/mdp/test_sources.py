@@ -143,6 +143,8 @@ def test_an_edge_list_that_counts_from_one_is_noted(tmp_path):
         tmp_path / "m.npz", state=[1, 2], action=[0, 0], next_state=[2, 1], probability=[1, 1], cost=[1, 2]
     )
     assert "seem to count from 1" in load_mdp(tmp_path / "m.npz", discount=0.5).notes[0]
+    with pytest.raises(InputError, match="if the states count from 1"):
+        load_mdp(tmp_path / "m.npz")
 
 
 def test_a_workbook_is_read_from_the_sheet_that_has_the_table(tmp_path):
