@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import design, held_out, textbook
+from vector_problems import adverse, design, held_out, textbook
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
@@ -121,6 +121,8 @@ def cases():
         yield Case(f"design: {name}", make, *((30, 0.1) if name == "flow queue" else (120, 0.5)))
     for name, make in held_out.PROBLEMS.items():
         yield Case(f"held out: {name}", make, 120, 0.5)
+    for name, make in adverse.PROBLEMS.items():
+        yield Case(f"adverse: {name}", make, 120, 0.5)
 
 
 def main():

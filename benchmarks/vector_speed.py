@@ -2,10 +2,11 @@
 
     python benchmarks/vector_speed.py [growth] [memory] [ranks] [ppo] [--ppo-seconds S]
 
-ppo needs stable-baselines3. It runs each of a few settings for S seconds, and takes the best.
+ppo needs stable-baselines3. It runs each of a few settings for up to S seconds, and the best on further seeds.
 """
 
 import argparse
+import itertools
 import subprocess
 import sys
 import time
@@ -16,12 +17,14 @@ from harness import Targets, cpu_seconds, measure_python
 from vector_quality import exact, shipped
 
 from spsa_torch import fit
+from spsa_torch.algorithms.base import UNLIMITED
 from spsa_torch.algorithms.vector.coupled import CoupledActorCritic
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.optim import Box
 from spsa_torch.options.vector.coupled import CoupledOptions
 from spsa_torch.training.run import one_thread
 
+SEEDS = (0, 1, 2)
 PPO_SETTINGS = [
     {"learning_rate": 1e-3, "gamma": 0.95, "gae_lambda": 0.8, "n_epochs": 4},
     {"learning_rate": 3e-3, "gamma": 0.98, "gae_lambda": 0.9, "n_epochs": 4},
@@ -91,32 +94,47 @@ def ppo(targets, seconds):
         problem = shipped(name)()
         model = problem.exact_model()
         problem.exact_model = lambda model=model: model  # so that its optimum is found once
-        ours = time_to_one_per_cent(problem)
-        targets.note(f"{name}: coupled-ac within 1%, CPU time", ours, " s")
-        curves = [ppo_curve(problem, settings, seconds) for settings in PPO_SETTINGS]
-        theirs = min((spent for curve in curves for spent, gap in curve if gap < 0.01), default=None)
-        best = min(gap for curve in curves for _, gap in curve)
-        targets.note(f"{name}: PPO's least gap in {seconds:g} s of CPU", 100 * best, "%")
-        bound = "" if theirs else ", at least (PPO did not get there)"
-        targets.at_least(f"{name}: times sooner within 1%{bound}", (theirs or seconds) / ours, 20)
+        CoupledActorCritic(problem, CoupledOptions(), 0, 10**5).advance(10**5)  # torch's first calls are slow
+        ours = [time_to_one_per_cent(our_curve(problem, seed, seconds)) for seed in SEEDS]
+        first = [time_to_one_per_cent(ppo_curve(problem, each, 0, seconds)) for each in PPO_SETTINGS]
+        best = PPO_SETTINGS[np.argmin(first)]
+        theirs = [
+            min(first),
+            *(time_to_one_per_cent(ppo_curve(problem, best, k, seconds)) for k in SEEDS[1:]),
+        ]
+        for method, times in (("coupled-ac", ours), ("PPO", theirs)):
+            each = ", ".join(f"{spent:.1f}" for spent in times)
+            targets.note(f"{name}: {method} within 1%, median CPU time of {each}", np.median(times), " s")
+        bound = ", at least (PPO did not get there)" * bool(np.median(theirs) > seconds)
+        sooner = min(np.median(theirs), seconds) / np.median(ours)
+        targets.at_least(f"{name}: times sooner within 1%{bound}", sooner, 20)
 
 
-def time_to_one_per_cent(problem):
-    """The CPU seconds of the shortest run that ends within 1%, among budgets that grow by half each time."""
-    for budget in 2e5 * 1.5 ** np.arange(12):
-        learner, began = (
-            CoupledActorCritic(problem, CoupledOptions(pairs=512), 0, int(budget)),
-            time.process_time(),
-        )
-        learner.advance(budget)
-        spent = time.process_time() - began
-        if exact()(problem, learner.policy()) < 0.01:
+def checks(seconds):
+    """The CPU times at which either method is scored."""
+    return [spent for spent in 0.5 * 1.3 ** np.arange(40) if spent <= seconds]
+
+
+def time_to_one_per_cent(curve):
+    """From CPU times and gaps: the first time at which the gap is under 1%, and still is at the next."""
+    for (spent, gap), (_, later) in itertools.pairwise(curve):
+        if max(gap, later) < 0.01:
             return spent
     return np.inf
 
 
-def ppo_curve(problem, settings, seconds):
-    """The CPU time and the gap of PPO's greedy policy, at five points. It gets the batched simulator too."""
+def our_curve(problem, seed, seconds):
+    """A run of its own for each time, since the gains are planned by the time limit. No option is set."""
+    for limit in checks(seconds):
+        learner, began = CoupledActorCritic(problem, CoupledOptions(), seed, UNLIMITED), time.process_time()
+        while not learner.finished:
+            learner.step()
+            learner.time_share = (time.process_time() - began) / limit
+        yield time.process_time() - began, exact()(problem, learner.policy())
+
+
+def ppo_curve(problem, settings, seed, seconds):
+    """The CPU times and gaps of PPO's greedy policy along one run. It gets the batched simulator too."""
     from gymnasium import spaces
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -130,7 +148,7 @@ def ppo_curve(problem, settings, seconds):
         return torch.where(mask.gather(2, action[..., None])[..., 0], action, mask.int().argmax(2))
 
     class Batched(VecEnv):
-        generator = torch.Generator().manual_seed(0)
+        generator = torch.Generator().manual_seed(seed)
         get_attr = lambda self, name, indices=None: [None] * self.num_envs  # noqa: E731
         close = set_attr = env_method = env_is_wrapped = lambda self, *arguments, **options: None
 
@@ -152,7 +170,8 @@ def ppo_curve(problem, settings, seconds):
 
     actions = spaces.Box(-1, 1, (1,)) if ordered else spaces.MultiDiscrete(problem.actions.counts)
     env = VecNormalize(Batched(128, spaces.Box(0, np.inf, (problem.size,)), actions), gamma=settings["gamma"])
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
+    np.random.seed(seed)  # PPO shuffles with it
     agent = PPO(
         "MlpPolicy", env, n_steps=32, batch_size=512, policy_kwargs={"log_std_init": -1.5}, **settings
     )
@@ -165,17 +184,16 @@ def ppo_curve(problem, settings, seconds):
         action = agent.predict(env.normalize_obs(state.numpy()), deterministic=True)[0]
         return decoded(state, torch.from_numpy(action))
 
-    curve, spent = [], 0.0
-    for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1):
-        while spent < share * seconds:
+    spent = 0.0
+    for limit in checks(seconds):
+        if spent >= limit:  # an iteration has passed two checks
+            continue
+        while spent < limit:
             agent.lr_schedule = lambda _, left=1 - spent / seconds: left * settings["learning_rate"]
             began = time.process_time()
             agent.learn(128 * 32, reset_num_timesteps=False)
             spent += time.process_time() - began
-        curve.append((spent, exact()(problem, rule)))
-        if curve[-1][1] < 0.01:
-            break
-    return curve
+        yield spent, exact()(problem, rule)
 
 
 def main():
