@@ -45,7 +45,7 @@ class PolicyLayout(NamedTuple):
 
 class Outputs(NamedTuple):
     scores: Tensor
-    """(n, parts, candidates)"""
+    """(n, parts, candidates). The last candidates may be left out while they are ruled out."""
     level: Tensor | None
     """float64 (n, parts), in the action's units and not yet held to its bounds. `Choices` have none."""
 
@@ -85,7 +85,7 @@ class Decider(nn.Module):
         scores, level = self._outputs(seen, period)
         if mask is not None:
             scores = torch.where(mask.reshape(scores.shape), scores, _EXCLUDED)
-        return Outputs(scores + self.padding, level)
+        return Outputs(scores + self.padding[:, : scores.shape[2]], level)
 
     def action(self, picked: Tensor, level: Tensor | None) -> Tensor:
         """The action, as `forward` takes it, for the candidates `picked` (n, parts)."""
@@ -122,12 +122,21 @@ class PolicyNetwork(Decider):
         self.first.bias[self.layout.width :] = 0
         if self.ordered:
             self.last.bias.view(self.shape)[:, 1:] = -1
-            self.padding[:, 2:] = _EXCLUDED
+            self.withhold_whole_values()
+
+    def withhold_whole_values(self) -> None:
+        """Leave the level and the value nearest to 0 as the only candidates."""
+        self.padding[:, 2:] = _EXCLUDED
+
+    @property
+    def lists(self) -> bool:
+        """Whether its range is so short that each whole value can be a candidate."""
+        return self.ordered and self.shape[1] > 2
 
     @property
     def withholding(self) -> bool:
-        """Whether there are whole values that `initialise` has ruled out, and that are still ruled out."""
-        return self.ordered and self.shape[1] > 2 and bool((self.padding[:, 2] != 0).all())
+        """Whether there are whole values, and they are ruled out."""
+        return self.lists and bool((self.padding[:, 2] != 0).all())
 
     @torch.no_grad()
     def admit_whole_values(self) -> None:
@@ -142,17 +151,28 @@ class PolicyNetwork(Decider):
     def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
         width = self.layout.width
         encoded = self.encoding(with_clock(seen, period, self.layout.horizon))
-        first = self.first(encoded)
-        outputs = self.last(self.second(first[:, :width].relu()).relu()) + first[:, width:]
-        outputs = outputs.view(-1, *self.shape)
+        # With a row for each unit, every slice is contiguous.
+        first, second, last = (
+            [each.weight, each.bias[:, None]] for each in (self.first, self.second, self.last)
+        )
+        if not torch.compiler.is_compiling() and self.withholding:
+            first, last = (list(map(self._without_whole_values, layer)) for layer in (first, last))
+        hidden, linear = torch.addmm(first[1], first[0], encoded.T).tensor_split([width])
+        hidden = torch.addmm(second[1], second[0], hidden.relu()).relu_()
+        outputs = torch.addmm(linear + last[1], last[0], hidden).T.unflatten(1, (self.shape[0], -1))
         if not self.ordered:
-            return Outputs(outputs, None)
+            return Outputs(outputs.contiguous(), None)
         scores = nn.functional.pad(outputs[..., 1:], (1, 0))  # the level's own score is 0
-        if self.shape[1] > 2:
+        if scores.shape[2] > 2:
             # The listed values' scores extrapolate wildly, and a large order at a large stock makes it unstable.
             far = encoded[:, : self.encoding.entries].abs().amax(1) > _LISTED_WITHIN
             scores[..., 2:] += _EXCLUDED * far[:, None, None]
         return Outputs(scores, self.origin + self.unit * outputs[..., 0])
+
+    def _without_whole_values(self, rows: Tensor) -> Tensor:
+        """A layer's weights, of which the last rows are the candidates'."""
+        others, outputs = rows.tensor_split([-self.shape[0] * self.shape[1]])
+        return torch.cat([others, outputs.unflatten(0, self.shape)[:, :2].flatten(0, 1)])
 
     @torch.no_grad()
     def set_scale(self, origin: Tensor, unit: Tensor) -> None:

@@ -9,6 +9,7 @@ The actor follows D (`probes.surrogate_loss`). The critic is fitted to such diff
 (`CoupledActorCritic._train_critic`). The simulator is never differentiated.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,13 +21,13 @@ from spsa_torch._errors import DivergedError
 from spsa_torch.algorithms.base import Algorithm, Diagnostics
 from spsa_torch.algorithms.vector import start
 from spsa_torch.algorithms.vector.critic import VectorCritic
-from spsa_torch.algorithms.vector.lengths import Lengths
+from spsa_torch.algorithms.vector.lengths import SURVEY_STEPS, Lengths
 from spsa_torch.algorithms.vector.networks import SMOOTH_OUTPUTS, Networks
 from spsa_torch.algorithms.vector.pairs import RunningPairs
 from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
 from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts, draw_seed
-from spsa_torch.algorithms.vector.selection import Selection, Timetable
+from spsa_torch.algorithms.vector.selection import Selection, Timetable, surely_positive
 from spsa_torch.algorithms.vector.stage import LOST, WARM_UP, Stage
 from spsa_torch.interfaces.vector import VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Paths
@@ -41,9 +42,12 @@ _MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
 
 _GROWTH_AFTER, _MOST_GROWTH = 300, 4  # a number of updates, and a factor on the pairs
 _RUNNING = 0.75  # the critic's pairs, for each of the actor's
+_LEARNING_RATE = 0.02
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
 _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
+_SURVEY_EVERY = 4  # pairs, for each that the survey follows
+_LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each by which costs are delayed
 _DEVIATING = 0.1  # the share of the probes that the pool's paths take
 _MIXING_PERIOD, _MIXING_STEPS = 8, 24  # the pool's extra steps, in a system that mixes slowly
 _PATIENCE = 4  # trials lost in a row, after which training goes back to the best policy
@@ -54,7 +58,7 @@ class CoupledActorCritic(Algorithm):
     follows_clock = True
     common_random_numbers = True
     saved = (
-        "cost_unit", "average_cost", "recent_cost", "timed", "begun", "settled",
+        "cost_unit", "average_cost", "recent_cost", "timed", "begun", "settled", "surveyed", "list_pays",
         "born_at", "rescaled_at", "held_until", "setbacks", "overflows",
     )  # fmt: skip
 
@@ -79,7 +83,10 @@ class CoupledActorCritic(Algorithm):
         self.cost_unit = 0.0  # keeps float32 in range; 0 until it is measured
         self.average_cost = 0.0  # per unit of time; needed only where transitions have durations
         self.recent_cost = 0.0
-        self.begun = self.timed = self.settled = False
+        self.begun = self.timed = self.settled = self.surveyed = False
+        self.list_pays: bool | None = (
+            None  # whether the whole values beat the level alone, once that is tried
+        )
         self.born_at = self.rescaled_at = self.held_until = 0  # numbers of updates
         self.setbacks = self.overflows = 0
 
@@ -99,17 +106,24 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def stage(self) -> Stage:
-        return Stage(self.progress, self.updates - self.born_at)
+        return Stage(self.progress, self.updates - self.born_at, self.updates)
 
     @property
     def step_cost(self) -> int:
         if not self.begun:
             return start.cost(self.actor, self.pairs) + _FIRST_STEPS * self.pool.size
-        return self.timetable.cost(self.transitions) if self._trial_due else self._update_cost
+        if not self.surveyed:
+            return self.pool.size + 2 * (self.pairs + SURVEY_STEPS * -(-self.pairs // _SURVEY_EVERY))
+        trial = self._list_trial_due or self._trial_due
+        return self.timetable.cost(self.transitions) if trial else self._update_cost
 
     def step(self) -> None:
         if not self.begun:
             self._begin()
+        elif not self.surveyed:
+            self._survey()
+        elif self._list_trial_due:
+            self._list_trial()
         elif self._trial_due:
             self._trial()
         else:
@@ -117,7 +131,8 @@ class CoupledActorCritic(Algorithm):
                 self._mix()
             if self._rescaling_due:
                 self._rescale()
-            if self.stage.listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
+            listing = self.stage.listing and self.list_pays is not False
+            if listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
                 self.actor.admit_whole_values()
                 self.networks.forget()
             self._update()
@@ -140,8 +155,10 @@ class CoupledActorCritic(Algorithm):
         if self.updates <= self.held_until:
             return
 
+        self._note_losses(first)
         if pairs.size:
             end = self._simulate(pairs, [self.actor], self.lengths.rollout) if self.lengths.rollout else pairs
+            self._note_losses(end)
             difference[apart] = (self._paid(end) + self._value(end)).nan_to_num(0.0, 0.0, 0.0)
         inputs, stage = self.rollouts.inputs(origins), self.stage
         difference *= stage.emphasis(self.networks.distance(inputs[0])) / (self.cost_unit or 1.0)
@@ -152,6 +169,11 @@ class CoupledActorCritic(Algorithm):
         self.networks.actor_adam.step(self._learning_rate)
         if self.updates % 4 == 0:
             self.networks.averaged.update_parameters(self.actor)
+
+    def _note_losses(self, pairs: Bundle) -> None:
+        """Pairs that have run away are left out: their costs show an unstable policy, and no rare event."""
+        near = self._distance(pairs.paths).view(2, -1).amax(0) < LOST
+        self.selection.note_loss(float((self._paid(pairs).abs() * near).nan_to_num(0.0, 0.0).max()))
 
     def _train_critic(self, begin: Bundle) -> None:
         """Follow the pairs through the critic's window, and fit their difference in value to what follows."""
@@ -182,7 +204,7 @@ class CoupledActorCritic(Algorithm):
             self.networks.critic_adam.step(_CRITIC_RATE * self._learning_rate)
         self.running.keep(end, apart & finite & (after < self.stage.radius), self.generator)
         self.overflows += int((~finite).sum()) * (self.stage.settled)
-        self.lengths.adapt(remainder, self.updates, stage.age)
+        self.lengths.adapt(remainder, self.updates, stage)
 
     # The pool
 
@@ -202,7 +224,7 @@ class CoupledActorCritic(Algorithm):
             self._track_costs(paths, end, usual)
         # A path that a probe has ended stays where it was, or else few paths would live to see the late states.
         factor = end.factor[0].where(usual | (end.factor[0] > 0), 1.0)
-        survival = factor.sqrt() * (1 - 1 / stage.life)
+        survival = factor.sqrt() * (1 - 1 / (stage.life + _LIFE_PER_DELAY * self.lengths.delay))
         near = self._distance(end.paths) < (stage.radius if self.begun else math.inf)
         pool.move_to(end, survival * near, self.dynamics, self.generator)
         return probes
@@ -249,10 +271,27 @@ class CoupledActorCritic(Algorithm):
             )
         for _ in range(_FIRST_STEPS):
             self._advance_pool(1.0, 0)
+        self._take_first_scales()
+        self.begun = True
+
+    def _take_first_scales(self) -> None:
         self.networks.first_scales(self.rollouts.inputs(self.pool.paths), self.generator)
         self.networks.forget()
         self.selection.reset(self.actor)
-        self.begun = True
+
+    def _survey(self) -> None:
+        """Follow some pairs step by step. If their costs differ only after a delay, the pool must be older than it."""
+        paths, self.surveyed = self.pool.paths, True
+        if (probes := self._advance_pool(_DEVIATING, 0)) is None:
+            return
+        first = self._simulate(Bundle.copies_of(paths.take(probes.rows), 2), probes.actions, 1, strict=True)
+        steps = [first.take(torch.arange(0, first.size, _SURVEY_EVERY, device=first.cost.device))]
+        while len(steps) < SURVEY_STEPS and steps[-1].apart().any():
+            steps.append(self._simulate(Bundle.at(steps[-1].paths, steps[-1].factor), [self.actor], 1))
+        self.lengths.find_delay(torch.stack([each.cost[0] - each.cost[1] for each in steps]))
+        if (delay := self.lengths.delay) and not self.held_until:
+            self.pool.draw_from(Paths.cat([each.paths for each in steps[: 2 * delay]]), self.generator)
+            self._take_first_scales()
 
     def start_from(self, rule: Callable[..., Any]) -> None:
         if isinstance(rule, VectorPolicy):
@@ -260,9 +299,7 @@ class CoupledActorCritic(Algorithm):
         visited, action = start.demonstrations(
             self.dynamics, as_actor(self.dynamics, rule, "start"), self.pool.paths, self.generator
         )
-        self.pool.state, self.pool.period = visited.take(
-            torch.randperm(len(action), generator=self.generator)[: self.pool.size]
-        )
+        self.pool.draw_from(visited, self.generator)
         if self.actor.ordered:
             spread = action.std(0).maximum((self.actor.high - self.actor.low) / 100)
             self.actor.set_scale(action.mean(0), start.bounded_unit(self.actor, spread))
@@ -300,23 +337,15 @@ class CoupledActorCritic(Algorithm):
     @property
     def _trial_due(self) -> bool:
         learning = self.updates > self.held_until
-        return learning and self.timetable.due(self.transitions, self.progress, self._update_cost)
+        return learning and self.timetable.due(self.transitions, self.stage, self._update_cost)
 
     @torch.no_grad()
     def _trial(self) -> None:
-        """Run the averaged policy beside the best so far, from first states and, for the average cost, the pool's."""
+        """Run the averaged policy beside the best so far."""
         count, candidate, before = self.timetable.paths, self.networks.averaged.module, self.transitions
-        closing, steps = (
-            self.timetable.closing(before, self.progress, self._update_cost),
-            self.timetable.steps(before),
-        )
+        closing = self.timetable.closing(before, self.progress, self._update_cost)
         assert isinstance(candidate, Decider)
-        paths = self.dynamics.start(count, self.generator)
-        if self.dynamics.average:
-            paths = Paths.cat(
-                [paths.take(slice(count // 2)), self.pool.paths.take(slice(count - count // 2))]
-            )
-        end = self._simulate(Bundle.copies_of(paths, 2), [candidate, self.selection.best], steps)
+        end = self._side_by_side(candidate, self.selection.best)
         self.selection.test(candidate, self._paid(end) + self._value(end))
         self.timetable.record(before, self.transitions, closing, self.pairs // 2)
         if rejections := self.selection.rejections:
@@ -326,6 +355,37 @@ class CoupledActorCritic(Algorithm):
                 self._set_back(afresh=True)
             elif rejections % _PATIENCE == 0 and self.stage.settled:
                 self._set_back(afresh=False)
+
+    @property
+    def _list_trial_due(self) -> bool:
+        if self.list_pays is not None or not (isinstance(self.actor, PolicyNetwork) and self.actor.lists):
+            return False
+        return self.stage.settled and self.stage.listed_long and not self.actor.withholding
+
+    def _list_trial(self) -> None:
+        """Unless the policy is surely better with the whole values than without, they only add noise, and go."""
+        listing = self.networks.averaged.module
+        assert isinstance(listing, PolicyNetwork)
+        assert isinstance(self.actor, PolicyNetwork)
+        plain = copy.deepcopy(listing)
+        plain.withhold_whole_values()
+        end = self._side_by_side(plain, listing)
+        self.list_pays = surely_positive(self._paid(end) + self._value(end))
+        if not self.list_pays:
+            self.actor.withhold_whole_values()
+            self.networks.forget()
+
+    def _side_by_side(self, one: Decider, other: Decider) -> Bundle:
+        """A trial's paths, which begin at first states and, for the average cost, at the pool's."""
+        count = self.timetable.paths
+        paths = self.dynamics.start(count, self.generator)
+        if self.dynamics.average:
+            paths = Paths.cat(
+                [paths.take(slice(count // 2)), self.pool.paths.take(slice(count - count // 2))]
+            )
+        return self._simulate(
+            Bundle.copies_of(paths, 2), [one, other], self.timetable.steps(self.transitions)
+        )
 
     def _set_back(self, afresh: bool) -> None:
         """Go on from the best policy, at half the learning rate, and if `afresh` with a new pool and critic."""
@@ -363,7 +423,8 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def _learning_rate(self) -> float:
-        return self.options.learning_rate * self.stage.learning_rate / 2 ** min(self.setbacks, 3)
+        first = self.options.learning_rate or _LEARNING_RATE * math.sqrt(self.stage.haste)
+        return first * self.stage.learning_rate / 2 ** min(self.setbacks, 3)
 
     @property
     def _update_cost(self) -> int:

@@ -64,12 +64,18 @@ class Pool(nn.Module):
             chance = 0.5 ** torch.linspace(*_HABIT_DOUBLINGS, exploring, device=habits.device)
             stale = (uniform(chance, generator) < chance)[:, None, None] | (habits == 0)
             habits.copy_(torch.where(stale, uniform(habits, generator), habits))
-            picked = habits[..., :-1].masked_fill(scores[-exploring:] < -1e20, -1.0).max(2).indices
+            liked = habits[..., : scores.shape[2]]
+            picked = liked.masked_fill(scores[-exploring:] < -1e20, -1.0).max(2).indices
             if level is not None:
                 offset = _HABIT_REACH * policy.unit * (2 * habits[..., -1] - 1)
                 level = level[-exploring:].clamp(policy.low, policy.high) + offset
             action[-exploring:], usual[-exploring:] = policy.action(picked, level), False
         return action, usual
+
+    def draw_from(self, paths: Paths, generator: torch.Generator) -> None:
+        """Stand at a sample of `paths`, which repeats them only if they are too few."""
+        order = torch.randperm(max(len(paths.state), self.size), generator=generator, device="cpu")
+        self.state, self.period = paths.take(order[: self.size] % len(paths.state))
 
     def move_to(self, end: Bundle, survival: Tensor, dynamics: Dynamics, generator: torch.Generator) -> None:
         """Each path goes on from `end` with the probability `survival`, and otherwise starts again."""

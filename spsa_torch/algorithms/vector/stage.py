@@ -6,6 +6,8 @@ from torch import Tensor
 
 WARM_UP = 50  # updates over which the learning rate rises, while the critic knows little
 _SLOWING = 300  # updates, after which the learning rate falls as 1/√n too
+_MOST_HASTE = 8
+_LISTING, _TIME_TO_WIN = 0.3, 100  # a share of the run, and a number of updates
 LOST = 6.0  # spreads from the centre, beyond which a path of a new pool starts again
 
 
@@ -14,6 +16,12 @@ class Stage(NamedTuple):
     """The share of the budget, or of the time, that is spent."""
     age: int
     """The updates since the pool and the critic were new."""
+    updates: int
+
+    @property
+    def haste(self) -> float:
+        """1, or in a run that has room for only a few updates, how many usual ones each must stand for."""
+        return min(max(_SLOWING * self.progress / max(self.updates, 1), 1.0), _MOST_HASTE)
 
     @property
     def learning_rate(self) -> float:
@@ -28,8 +36,8 @@ class Stage(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The share of the actor's loss that cannot saturate."""
-        return self._between(1.0, 0.02)
+        """The share of the actor's loss that cannot saturate. A short run needs it to the end, to undo early errors."""
+        return self._between(1.0, 0.02 * self.haste)
 
     def width(self, first: Tensor, whole: bool) -> Tensor:
         """δ. For whole numbers it ends just below ½, so that only a level near a rounding boundary is probed."""
@@ -44,7 +52,12 @@ class Stage(NamedTuple):
     @property
     def listing(self) -> bool:
         """From then on each whole value is a candidate. Sooner, one would beat a level that is still poor, and stay."""
-        return self.progress >= 0.3
+        return self.progress >= _LISTING
+
+    @property
+    def listed_long(self) -> bool:
+        """Whether the whole values have had the updates in which to win."""
+        return self.updates * (self.progress - _LISTING) > _TIME_TO_WIN * self.progress
 
     @property
     def settled(self) -> bool:

@@ -18,8 +18,8 @@ class CoupledOptions(Options):
     """The units in each of the two hidden layers, of the policy and of the critic."""
     critic: Literal["network", "polynomial"] = "network"
     """polynomial: linear in the entries' ramps, squares and products. network adds a hidden layer's units."""
-    learning_rate: Positive = 0.02
-    """Adam's first step size, which falls to 0 as the budget is spent."""
+    learning_rate: Positive | None = None
+    """Adam's first step size, which falls to 0 by the end; null for 0.02, or more in a run of few updates."""
     perturbation: Positive = 1.0
     """The first half-width of the probes (δ) of a Box or Integers, as a multiple of the actions' spread."""
     threads: Annotated[Count, Field(le=1024)] = 1

@@ -5,9 +5,11 @@ import torch
 from torch import nn
 
 from spsa_torch import InputError, VectorSimulator
+from spsa_torch.algorithms.vector.lengths import SURVEY_STEPS, Lengths
 from spsa_torch.algorithms.vector.selection import Selection
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.optim import Box, Integers
+from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
 from tests.algorithms.vector.known import Offers, OneState, OwnPlant, Plant, column, learner, trained
 
 
@@ -117,6 +119,27 @@ def test_the_start_is_the_best_constant_choice():
     assert (algorithm.updates, int(algorithm.policy()(torch.zeros(1, 1)))) == (0, 3)
 
 
+@pytest.mark.slow
+def test_a_loss_of_one_in_a_thousand_is_avoided_although_most_trials_never_meet_it():
+    problem = OneState(Choices(2), lambda a, u: [torch.where(a == 0, 5500.0 * (u < 1e-3), 1.0)], horizon=2)
+    algorithm, rejections = learner(problem, 4e5), 0
+    while not algorithm.finished:
+        algorithm.step()
+        rejections += algorithm.selection.rejections
+    assert [algorithm.policy()(torch.zeros(1, 1), period).item() for period in (0, 1)] == [1, 1]
+    assert rejections == 0
+
+
+def test_a_rare_loss_of_the_training_excuses_a_candidate_for_two_trials():
+    layer, excess, rejections = nn.Linear(1, 1), torch.ones(100).double(), []
+    selection = Selection(layer)
+    selection.note_loss(150.0)
+    for size in (2, 1, 1):
+        selection.test(layer, size * excess)
+        rejections.append(selection.rejections)
+    assert rejections == [1, 0, 1]
+
+
 def test_small_losses_cannot_add_up_from_trial_to_trial():
     layers = [nn.Linear(1, 1) for _ in range(3)]
     selection, noise = Selection(layers[0]), torch.tensor([-1.0, 1.0]).repeat(50).double()
@@ -180,3 +203,76 @@ def test_an_unfit_module_of_the_users_is_refused(module, message):
     problem.make_policy = lambda: module
     with pytest.raises(InputError, match=message):
         trained(problem, 6000)
+
+
+class Pipeline(VectorSimulator):
+    """An order costs a little at once, and joins the stock `delay` steps later. Half of the stock decays in a step."""
+
+    def __init__(self, delay, price):
+        super().__init__(Box(0, 4))
+        self.delay, self.price = delay, price
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, self.delay, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        after = torch.cat([state[:, 1:], action], 1)
+        after[:, 0] += state[:, 0] / 2 + torch.rand(len(state), generator=generator)
+        return after, (state[:, 0] - 5).abs() + self.price * action[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "delay"),
+    [(Pipeline(12, 0), 12), (Pipeline(5, 2.0), 5), (Pipeline(1, 0), 0), (Plant(), 0), (Offers(), 0)],
+)
+def test_the_rollout_and_the_window_span_a_delay_in_the_costs(problem, delay):
+    algorithm = learner(problem, 10**9, pairs=256)
+    while not algorithm.updates:
+        most, before = algorithm.step_cost, algorithm.transitions
+        algorithm.step()
+        assert algorithm.transitions - before <= most
+    assert algorithm.lengths.delay == delay
+    assert min(algorithm.lengths.rollout, algorithm.lengths.window) >= delay
+
+
+def test_a_given_rollout_that_ends_within_a_delay_keeps_the_window_short():
+    algorithm = learner(Pipeline(12, 0), 10**9, pairs=256, rollout=4)
+    while not algorithm.updates:
+        algorithm.step()
+    assert (algorithm.lengths.rollout, algorithm.lengths.window) == (4, 2)
+
+
+def test_neither_steady_growth_nor_a_rare_cost_is_a_delay():
+    lengths, sizes = (
+        Lengths(None),
+        1 + torch.rand(SURVEY_STEPS, 64, generator=torch.Generator().manual_seed(0)),
+    )
+    rare = sizes.clone()
+    rare[9, 0] = 1e6
+    for differences in (sizes * 4.0 ** torch.arange(SURVEY_STEPS)[:, None], rare):
+        lengths.find_delay(differences.double())
+        assert lengths.delay == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dip", "best"), [(6.0, 26), (0.0, 2)])
+def test_whole_values_stay_candidates_only_where_they_beat_the_level(dip, best):
+    problem = OneState(Integers(0, 30), lambda a, u: [((a - 2).abs() / 10 - dip * (a == 26))[:, 0] + u])
+    algorithm = learner(problem, 10**12, pairs=32, learning_rate=0.05)
+    while algorithm.list_pays is None:
+        algorithm.time_share = algorithm.updates / 300
+        algorithm.step()
+    assert algorithm.list_pays == bool(dip) != algorithm.actor.withholding
+    assert algorithm.actor(torch.zeros(1, 1), None, None).item() == best
+
+
+def test_leaving_out_the_withheld_values_changes_no_output():
+    network = PolicyNetwork(PolicyLayout.of(Integers([0, 0], [5, 3]), 3, None, 8))
+    generator = torch.Generator().manual_seed(0)
+    for parameter in network.parameters():
+        parameter.data.normal_(generator=generator)
+    seen = torch.randn(20, 3, generator=generator)
+    whole = network.outputs(seen, None, None)
+    network.withhold_whole_values()
+    brief = network.outputs(seen, None, None)
+    torch.testing.assert_close(tuple(brief), (whole.scores[..., :2], whole.level), atol=1e-4, rtol=1e-5)

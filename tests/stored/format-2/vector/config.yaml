@@ -13,7 +13,7 @@ algorithm:
   rollout: null
   width: 32
   critic: network
-  learning_rate: 0.02
+  learning_rate: null
   perturbation: 1.0
   threads: 1
 seed: 0
