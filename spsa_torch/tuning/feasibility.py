@@ -23,6 +23,10 @@ _FEWEST_CALLS = 5  # in a round, if there is noise
 _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
+# A margin is that of a one-sided test at the first level. It widens, at most to the second, until the third holds for
+# missing a probability by no more than half a percentage point.
+_LEVELS = 0.95, 0.975, 0.997
+_NEAR_MISS = 0.005
 
 
 def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
@@ -96,7 +100,7 @@ class _Sites:
         known = self._two_valued
         self._noise = np.where(known, [-link.low * link.high for link in links], pooled)
         variances = np.where(wild & ~known, own, self._noise)
-        self._quantile = scipy.special.stdtrit(counts.sum() - len(counts), 0.975)
+        self._quantiles = scipy.special.stdtrit(counts.sum() - len(counts), _LEVELS)
         self.surface.condition(self._points, means, variances / counts[:, None])
 
     def propose(self, calls_left: int, progress: float) -> tuple[np.ndarray, bool]:
@@ -111,7 +115,7 @@ class _Sites:
             means, errors = self.surface.predict(z)
             doubt = errors[:, 1:]
             final = doubt * np.sqrt((noise + 1e-300) / (noise + 1e-300 + calls_left * doubt**2))
-            margins = self._quantile * np.maximum(final, progress**4 * doubt)
+            margins = self._margins(np.maximum(final, progress**4 * doubt))
             # A neighbour can only be judged by calling it, so at first it gets the benefit of the doubt.
             if lattice:
                 means[:, 1:] -= max(0, 1 - 2 * progress) * doubt
@@ -134,13 +138,13 @@ class _Sites:
     def _verdicts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cost, and the most that the end of one of its intervals passes its bound."""
         means, errors = self.surface.predict(self.surface.cloud.z(points))
-        excess = means[:, 1:] + self._quantile * errors[:, 1:]
+        excess = means[:, 1:] + self._margins(errors[:, 1:])
         # A chance that has always held has no finite log-odds, so it takes the score test.
         everywhere, seeds = np.vstack([*self.rows.values()]), self.surface.clean_seeds
         clean = np.where((seeds > 0) & (everywhere <= 0).all(0), seeds + len(everywhere), 0)
         for k, point in enumerate(points):
             if (rows := self.rows.get((point + 0.0).tobytes())) is not None:
-                margins = self._quantile * np.sqrt(self._noise / np.maximum(len(rows), clean))
+                margins = self._quantiles[1] * np.sqrt(self._noise / np.maximum(len(rows), clean))
                 direct = ((rows[0] + margins) / self.surface.scales)[1:]
                 unanimous = (self._two_valued & (rows <= 0).all(0))[1:]
                 excess[k] = np.where(unanimous, np.minimum(direct, excess[k]), excess[k])
@@ -149,6 +153,13 @@ class _Sites:
                 # An output without noise is known exactly, even on its bound.
                 excess[k] = np.where(self._noise[1:] == 0, direct, excess[k])
         return means[:, 0] + _CAUTION * errors[:, 0], excess.max(1)
+
+    def _margins(self, errors: np.ndarray) -> np.ndarray:
+        """For the constraints' standard errors (points, sides), in the surface's units."""
+        least, most, rare = self._quantiles
+        ranges = [link.high - link.low if link.two_valued else 0.0 for link in self.surface.links]
+        near_miss = (_NEAR_MISS * np.array(ranges) / self.surface.scales)[1:]
+        return np.clip(rare * errors - near_miss, least * errors, most * errors)
 
     def _avoidance(self, z: np.ndarray) -> np.ndarray | float:
         """A hill on each point where the calls fail."""

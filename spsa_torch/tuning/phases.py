@@ -30,14 +30,19 @@ def run_phases(experiment: Experiment) -> Scoring:
 def _search(experiment: Experiment) -> ParameterSearch:
     search = ParameterSearch(experiment)
     search.survey()
-    # The first tenth shows whether there is noise and whether a constraint binds, which the shares depend on.
-    search.run(lambda: int(0.9 * experiment.budget))
+    # The first steps show whether there is noise and whether a constraint binds, which the shares depend on.
+    search.run(lambda: experiment.budget - _first_calls(experiment.budget))
     # Perhaps only the start has no noise, as when nothing is ordered there.
     if not experiment.noisy and search.steps:
         again = search.steps[-1][-min(experiment.leg.batch, 16) :]
         experiment.compare("check", np.array([call.point for call in again]), 1)
     search.run(lambda: sum(experiment.scoring_calls) + _calls_after_search(experiment, search))
     return search
+
+
+def _first_calls(budget: int) -> int:
+    """A tenth of the budget, or more of a small one, of which a tenth would not pay for a step."""
+    return max(budget // 10, min(int(0.35 * budget), 40))
 
 
 def _calls_after_search(experiment: Experiment, search: ParameterSearch) -> int:

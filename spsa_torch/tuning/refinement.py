@@ -42,7 +42,7 @@ class Refinement:
         planned, multiple = self._share(True) * experiment.spare, math.lcm(4, experiment.leg.batch)
         multiple = multiple if 6 * multiple <= planned else 4
         size = math.ceil(max(planned / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
-        spent, path, settled, slack = 0, [first.origin], True, False
+        spent, path, settled, slack = 0, [first.origin], False, False
         while spent + size <= self._share(settled and not slack) * (spent + experiment.spare):
             spent += size
             if self._probe(size) < size / 4:

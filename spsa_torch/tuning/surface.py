@@ -182,7 +182,8 @@ def _failing_side(
 ) -> tuple[np.ndarray, float]:
     """A plane, by its normal and offset in u, with most of the calls that `worked` on its near side.
 
-    The normal is Fisher's discriminant. It is zero unless Hotelling's test finds that failures depend on the place.
+    Where the failures lie farther off than that, it stands one width of the cloud short of them. The normal is
+    Fisher's discriminant. It is zero unless Hotelling's test finds that failures depend on the place.
     """
     failed = cloud.u((probes.failed - cloud.origin) / cloud.units)
     failed = failed[np.square(failed).mean(1) < 3 * window]
@@ -195,5 +196,6 @@ def _failing_side(
             cloud.size, 1e-3
         ):
             normal /= np.linalg.norm(normal)
-            return normal, float(np.quantile(worked @ normal, 0.6))
+            short_of_failures = np.quantile(failed @ normal, 0.1) - 1
+            return normal, float(max(np.quantile(worked @ normal, 0.6), short_of_failures))
     return np.zeros(cloud.size), 1.0

@@ -114,8 +114,20 @@ def test_a_constrained_answer_keeps_clear_of_where_the_calls_fail():
 
     result = tune(run, {"x": Box(-5, 5), "y": Box(0, 10)}, 1000, constraints={"served": Box(0.9, 1)})
     assert result.feasible
-    assert 0.6 < result.best["x"] < 1
+    assert 0.8 < result.best["x"] < 1
     assert 2.25 < result.best["y"] < 2.7  # the 90% quantile is 2.28
+
+
+@pytest.mark.parametrize("budget", [40, 60, 100])
+def test_a_small_budget_under_a_constraint_still_searches(budget):
+    def run(p, seed):
+        noise = random.Random(seed).gauss(0, 0.1)
+        return {"cost": (p["speed"] - 1.5) ** 2 + p["hands"] + noise, "done": p["hands"] + noise}
+
+    space = {"speed": Box(0, 5), "hands": Integers(1, 6)}
+    result = tune(run, space, budget, constraints={"done": Box(2.5, 100)})
+    assert result.feasible
+    assert result.best == {"speed": pytest.approx(1.5, abs=0.3), "hands": 3}
 
 
 @pytest.mark.parametrize("miss", [0, 1])
