@@ -35,7 +35,6 @@ class Task(NamedTuple):
     budget: int
     grids: dict[str, tuple[tuple[float, ...], tuple[float, ...]]]
     """For each peer, step sizes and perturbations."""
-    batched: bool = True
 
 
 def digits_task(model, loss, error, batch_size, grids):
@@ -72,41 +71,49 @@ def layers(activation, *sizes):
 
 
 def lora():
-    """Rank-1 adapters and a head learn which of four topics a made-up sentence is about. The error is the loss."""
+    """Rank-1 adapters in every layer, and a head, learn which of four topics a word is from. The error is the loss."""
     import peft
     import transformers
 
     name = "sentence-transformers/all-MiniLM-L6-v2"
     topics = [
-        "goal match coach league striker referee stadium tennis racket marathon medal tournament",
-        "soup bread pepper oven butter recipe noodles garlic dessert salad cheese roast",
-        "bank loan stock profit invoice tax budget market dividend mortgage salary audit",
-        "planet orbit comet galaxy telescope rocket eclipse moon asteroid nebula gravity star",
+        "goal match coach league striker referee stadium tennis marathon medal tournament cricket hockey rugby "
+        "athlete boxing sprint trophy goalkeeper basketball wrestling skiing golf umpire",
+        "soup bread pepper oven butter recipe noodles garlic dessert salad cheese roast onion sauce rice cake "
+        "pasta chef flour bacon tomato sugar dinner spice",
+        "bank loan stock profit invoice tax budget market dividend mortgage salary audit debt credit investor "
+        "currency pension revenue insurance cash inflation payment fund wage",
+        "planet orbit comet galaxy telescope rocket eclipse moon asteroid nebula gravity star satellite mars "
+        "jupiter astronaut solar meteor saturn cosmic lunar crater universe spacecraft",
     ]
-    frames = ["we discussed the {}", "news about a {}", "she mentioned the {}", "that {} surprised him"]
-    words = [(word, label) for label, topic in enumerate(topics) for word in topic.split()]
-    texts = [frame.format(word) for word, _ in words for frame in frames]
-    labels = torch.tensor([label for _, label in words for _ in frames])
-    held_out = torch.arange(len(texts)) // len(frames) % 3 == 0  # a third of the words
-    tokens = transformers.AutoTokenizer.from_pretrained(name)(texts, padding=True, return_tensors="pt")
-    base = transformers.AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(topics))
-    adapters = peft.LoraConfig(task_type="SEQ_CLS", r=1, lora_alpha=8, target_modules=["query", "value"])
-    model = peft.get_peft_model(base, adapters).eval()
+    words = [word for topic in topics for word in topic.split()]
+    labels = torch.tensor([label for label, topic in enumerate(topics) for _ in topic.split()])
+    held_out = torch.arange(len(words)) % 3 == 0
+    # A word's first token, between the two marks, keeps a pass short.
+    tokens = transformers.AutoTokenizer.from_pretrained(name)(
+        words, truncation=True, max_length=3, return_tensors="pt"
+    ).input_ids
+    adapters = peft.LoraConfig(r=1, lora_alpha=8, target_modules=["query", "value"])
+    encoder = peft.get_peft_model(
+        transformers.AutoModel.from_pretrained(name, attn_implementation="eager"), adapters
+    )
+    head = nn.Linear(encoder.config.hidden_size, len(topics))
+    model = nn.ModuleList([encoder, head]).eval()
     (train,) = torch.where(~held_out)
 
     def loss(rows):
-        logits = model(**{key: value[rows] for key, value in tokens.items()}).logits
-        return functional.cross_entropy(logits, labels[rows])
+        embeddings = encoder(input_ids=tokens[rows]).last_hidden_state.mean(1)
+        return functional.cross_entropy(head(embeddings), labels[rows])
 
     def batch():
         rows = train[torch.randint(len(train), (8,))]
         return lambda: loss(rows)
 
     grids = {
-        "adam": ((0.003, 0.01, 0.03), (1e-3, 1e-2, 1e-1)),
-        "spsa": ((0.01, 0.03, 0.1), (1e-3, 1e-2, 1e-1)),
+        "adam": ((0.001, 0.003, 0.01), (0.001, 0.003, 0.01)),
+        "spsa": ((0.001, 0.003, 0.01), (0.001, 0.003, 0.01)),
     }
-    return Task(model, batch, lambda: loss(held_out), 2000, grids, batched=False)
+    return Task(model, batch, lambda: loss(held_out), 2000, grids)
 
 
 ADAM, NARROW, WIDE = (0.003, 0.01, 0.03), (0.003, 0.01, 0.1), (0.03, 0.1, 0.3)
@@ -157,10 +164,10 @@ def train(name, seed, peer=None, lr=None, perturbation=None):
     try:
         while optimizer.evaluations < task.budget:
             closure = task.batch()
-            if peer and task.batched:
+            if peer:
                 optimizer.tell(vmap_losses(optimizer, task.model, closure), step=adam is None)
             else:
-                (optimizer.backward if adam else optimizer.step)(closure)
+                optimizer.step(closure)
             if adam:
                 adam.step()
                 adam.zero_grad()
