@@ -28,17 +28,22 @@ _FEWEST_CHECKS = 5  # before the noise is known well enough to tell a signal fro
 _CHECK_PERIOD = 16  # directions, once the run has settled
 
 # The width aims at this ratio of S to the rms of D. Narrow probes suit a smooth loss, and wide ones smooth a staircase.
-_SMOOTH_RATIO, _ROUGH_RATIO = 0.4, 2.9
+_SMOOTH_RATIO, _ROUGH_RATIO = 0.4, 1.5
+# A staircase is smoothed far more at first, so that the run does not settle on the first part of it that pays.
+_COARSE_RATIO, _ANNEALING = 6.5, 1500  # directions, after which the ratio is halfway down
 _MISFIT = 2.2  # times the noise, up to which the probes widen in any case
 # A wide pair that sees less than this multiple of what the first sees has passed the loss's range.
 _LEVELLING_OFF = 1.5
 # A loss is smooth if the wide pair's misfit is so many times the near pair's. That misfit is then kept to a share of D.
-_SMOOTH, _MOST_MISFIT = 10.0, 0.5
+_SMOOTH, _MOST_MISFIT = 10.0, 1.0
 _LEAST_PACE = 0.15  # the change of the width's logarithm that a check can still make late in a run
 
 _FIRST_GAIN, _LEAST_GAIN = 0.5, 0.02
 _PROGRESS_WEIGHT = 0.3  # the share of the gain on the best point that the centre's own noise may cost
-_LONGEST_STEP, _DIAMETER = 0.3, 5.0  # in distances at which the loss stops being a parabola
+_DIAMETER = 5.0  # in distances at which the loss stops being a parabola
+# The first steps are as short as those after so many directions. Longer ones would scramble a network's weights
+# before the gradient has been measured, in ways that the loss on the training data does not show.
+_HEAD_START_PER_ENTRY, _MOST_HEAD_START = 6, 1400
 _CLIP = 3.0  # a difference counts for at most this many times their rms
 _AVERAGING = 8.0  # the parameters average about the last 1/8 of the centres
 _CLIFF = 1e6  # times the rms of the differences, beyond which a pair has met a penalty and counts as failed
@@ -119,7 +124,8 @@ class Gains:
         # least 1 / dimension, and shows in how much the curvature varies between directions.
         share = max(1 / self.dimension, min(self.curvature_spread / math.sqrt(2), 1.0))
         newton /= max(1.0, self.gain * (count - 1) * share / 1.5)
-        share_of_distance = min(_LONGEST_STEP, _DIAMETER / math.sqrt(max(self.directions, 1)))
+        head_start = min(_HEAD_START_PER_ENTRY * max(self.dimension, 40), _MOST_HEAD_START)
+        share_of_distance = _DIAMETER / math.sqrt(max(self.directions, head_start))
         return min(newton, share_of_distance * self._parabolic_distance() / self.difference)
 
     def averaging(self, count: int) -> float:
@@ -193,7 +199,8 @@ class Gains:
 
     def adapt_gain(self, at_centre: float, at_average: float, at_best: float) -> None:
         """Raise the gain while the average gains far more on the best point than the centre loses by its noise."""
-        advantage = _PROGRESS_WEIGHT * (at_best - at_average) - (at_centre - at_average)
+        progress = at_best - at_average  # a loss of ground counts in full
+        advantage = min(_PROGRESS_WEIGHT * progress, progress) - (at_centre - at_average)
         if not self.difference / _CLIFF < abs(advantage) < math.inf:  # or it is only rounding
             return
         self.advantage = _blend(self.advantage, advantage, max(1 / self.checks, 0.2))
@@ -235,7 +242,8 @@ class Gains:
             return -1.0 if self.curvature > 0 else 1.0
         # On a staircase a difference grows as the root of the width, so the near pair's is a quarter of the first's.
         roughness = min(1.0, self.noise / self.difference / math.sqrt(NEAR) + self.ties)
-        ratio = _SMOOTH_RATIO + roughness * (_ROUGH_RATIO - _SMOOTH_RATIO)
+        rough = _ROUGH_RATIO + (_COARSE_RATIO - _ROUGH_RATIO) / (1 + self.directions / _ANNEALING)
+        ratio = _SMOOTH_RATIO + roughness * (rough - _SMOOTH_RATIO)
         vote = 1 - max(self.curvature, 0.0) / (ratio * self.difference)
         if _CLIFF * self.noise > self.difference > self.curvature / _CLIFF:  # or the noise is only rounding
             # A symmetric misfit does not bias a difference, and counts for less. Pure noise gives a full vote.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 import torch
@@ -52,6 +52,11 @@ class AutoMethod(ABC):
     def blind(self) -> bool:
         """Whether probes of every width have been tried, and have met nothing but noise."""
 
+    @property
+    def searching(self) -> bool:
+        """Whether a direct search is under way, during which the parameters may long stand still."""
+        return False
+
     @abstractmethod
     def return_to_best(self) -> None:
         """Put the best point so far into the parameters."""
@@ -72,9 +77,9 @@ def to_plain(state: Any) -> Any:
 
 
 def from_plain(kind: type[State], plain: dict[str, Any]) -> State:
+    types = get_type_hints(kind)
     values: dict[str, Any] = {
         name: value.numpy() if isinstance(value, Tensor) else value for name, value in plain.items()
     }
-    if "progress" in values:
-        values["progress"] = ProgressTest(**plain["progress"])
-    return kind(**values)
+    parts = {name: from_plain(types[name], value) for name, value in plain.items() if isinstance(value, dict)}
+    return kind(**values | parts)

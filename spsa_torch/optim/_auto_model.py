@@ -4,11 +4,12 @@ In coordinates z in which the centre is 0 and a probe lies at a distance of abou
 
     y = level of its step + g·z + ½ zᵀHz + cubic and quartic terms + noise.
 
-The levels are free, so whatever the probes of a step share (a seed, a minibatch, a drifting penalty) cancels.
-Every other term has independent normal coefficients, with a variance of its own. The variances are estimated by
-maximum likelihood (MacKay, "Bayesian Interpolation", 1992). A term that the data do not support is thus shrunk
-away, and the variances tell noise from misfit. The regression is solved in its dual form, as a Gaussian process
-with polynomial kernels, so its cost depends on the number of measurements and hardly on the dimension.
+Every term has independent normal coefficients, with a variance of its own. The variances are estimated by maximum
+likelihood (MacKay, "Bayesian Interpolation", 1992). A term that the data do not support is thus shrunk away, and the
+variances tell noise from misfit. That goes for the levels too: what the probes of a step share (a seed, a minibatch,
+a drifting penalty) cancels, and where they share nothing, the way that the centre has come shows the slope as well.
+The regression is solved in its dual form, as a Gaussian process with polynomial kernels, so its cost depends on the
+number of measurements and hardly on the dimension.
 """
 
 from typing import NamedTuple
@@ -26,18 +27,20 @@ CROSS_CURVATURE = 3  # the rest of H
 CUBIC = 4
 QUARTIC = 5  # a multiple of |z|⁴, which shows a cone or a loss that levels off
 SLOPE_NOISE = 6  # an error in g that a step's probes share, as they do under common random numbers
-NOISE = 7  # independent errors of one size
-REMAINDER = 8  # independent errors that grow as |z|³, by which far measurements count for less
+LEVEL = 7  # an error in the loss that a step's probes share
+NOISE = 8  # independent errors of one size
+REMAINDER = 9  # independent errors that grow as |z|³, by which far measurements count for less
 
-DEGREES = np.array([1, 2, 2, 2, 3, 4, 1, 0, 3])
+DEGREES = np.array([1, 2, 2, 2, 3, 4, 1, 0, 0, 3])
 """The power of the probes' width with which each term grows."""
-FIRST_VARIANCES = np.array([1, 0.5, 0.1, 0.1, 0.005, 0.005, 0.001, 0.1, 0.005])
+FIRST_VARIANCES = np.array([1, 0.5, 0.1, 0.1, 0.005, 0.005, 0.001, 1, 0.1, 0.005])
 """Where the estimates start, for losses whose typical difference is 1."""
 
 _INERTIA = 0.5  # degrees of freedom for which a variance's last estimate counts
 _LEAST_SHARE = 3e-5  # of the noise, below which no variance falls, so that it can come back
-_LEAST_SLOPE = 3.0  # the slope's least variance, over its error's: 3/4 of an estimate is always believed
-_FREE_LEVEL = 100.0  # the variance of a step's level, over that of the rest of its losses
+_LEAST_SLOPE = 6.0  # the slope's least variance, over its error's: 6/7 of an estimate is always believed
+_FREE_LEVEL = 100.0  # the variance of a level that is left free, over that of the rest of a step's losses
+_FAR_APART = 30.0  # times the largest difference within a step, beyond which all levels are left free
 _JITTER = 1e-10  # of a step's variance, for the Cholesky factorisation
 _GROSS = 20.0  # standard deviations, beyond which an outlier's influence falls again
 
@@ -53,6 +56,9 @@ class Measurements(NamedTuple):
     """In z, from the centre of the point's own step."""
     steps: np.ndarray
     losses: np.ndarray
+    """Less their step's median."""
+    levels: np.ndarray
+    """That median, less the last step's."""
 
 
 class LocalModel:
@@ -74,6 +80,12 @@ class LocalModel:
         kernels = np.empty((NOISE, count, count))
         _polynomial_kernels(sample.points, sample.on_axes, sample, kernels)
         np.multiply(sample.offsets @ sample.offsets.T, same_step, out=kernels[SLOPE_NOISE])
+        # Levels that dwarf the differences say nothing about them, and would only spoil the factorisation.
+        linked = bool(np.abs(sample.levels).max() < _FAR_APART * np.abs(sample.losses).max())
+        losses = sample.losses + sample.levels if linked else sample.losses
+        np.multiply(same_step, linked, out=kernels[LEVEL])
+        if not linked:
+            variances = np.where(np.arange(len(variances)) == LEVEL, _FREE_LEVEL, variances)
         flat = kernels.reshape(NOISE, -1)
         diagonals = np.stack([np.ones(count), np.square(sample.points).sum(1) ** 3])
         step_means = same_step / same_step.sum(1, keepdims=True)
@@ -82,10 +94,10 @@ class LocalModel:
             covariance = (variances[:NOISE] @ flat).reshape(count, count)
             errors = variances[NOISE:] @ diagonals
             of_step = step_means @ (covariance.diagonal() + errors)
-            covariance += same_step * (_FREE_LEVEL * of_step)
+            covariance += _FREE_LEVEL * (of_step[-1] if linked else same_step * of_step)
             covariance.flat[:: count + 1] += errors + outliers + _JITTER * of_step
             precision = _inverse(covariance)
-            weights = precision @ sample.losses
+            weights = precision @ losses
             self._weights, self._prior = weights, variances
 
             # At the likelihood's maximum, what a term explains equals the degrees of freedom that it uses.

@@ -1,4 +1,4 @@
-"""AutoSPSA in few dimensions: the link between the optimizer's tensors and `TrustRegion`."""
+"""AutoSPSA in few dimensions: the link between the optimizer's tensors, `TrustRegion` and `CompassSearch`."""
 
 import math
 from functools import cache
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch.optim import _auto_model as terms
+from spsa_torch.optim._auto_compass import CompassSearch
 from spsa_torch.optim._auto_method import AutoMethod, from_plain, to_plain
 from spsa_torch.optim._auto_progress import ProgressTest
 from spsa_torch.optim._auto_space import FlatParameters, joined, part
@@ -26,6 +27,8 @@ class Newton(AutoMethod):
         super().__init__(optimizer, pairs and max(pairs, _FEWEST_PAIRS))
         self.space, self._memory = space, optimizer._memory
         self._probes: np.ndarray | None = None  # of the next step
+        saved = self._memory.get("compass")
+        self._compass = None if saved is None else from_plain(CompassSearch, saved)
         if "trust_region" in self._memory:
             self.region = from_plain(TrustRegion, self._memory["trust_region"])
             self.region.centre = space.project(self.region.centre)  # the constraint may be a new one
@@ -37,6 +40,7 @@ class Newton(AutoMethod):
 
     def save(self) -> None:
         self._memory["trust_region"] = to_plain(self.region)
+        self._memory["compass"] = to_plain(self._compass)
         self._probes = None
 
     def design(self) -> Design:
@@ -45,11 +49,15 @@ class Newton(AutoMethod):
         if moved.any():
             if not np.isfinite(moved).all():
                 raise ValueError("a parameter holds a NaN or an infinity")
+            self._end_search()
             self.region.shift(moved)
             self.region.centre = self.space.project(self.region.centre)
             self._memory["held"] = torch.from_numpy(held)
             self.save()
-        if self._probes is None:
+        if self._probes is None and self._compass:
+            count = self.region.pair_count(self.space.dimension, self._pairs)
+            self._probes = self._compass.probes(self.space, count)
+        elif self._probes is None:
             self._probes = self.region.probes(self.space, self._pairs, self._optimizer._progress.seed)
         self._complete = self.space.complete(self._probes)
         return _design(len(self._probes))
@@ -73,20 +81,32 @@ class Newton(AutoMethod):
             self._add_to_grads(self._difference_gradient(probes, losses), use)
         lr = space.per_entry(float(piece.group["lr"]) for piece in space.pieces) if stepping else None
         tilt = self._changes_to_grads() if stepping else None
-        self.region.observe(space, probes, losses, lr, tilt)
+        # A search compares the losses themselves, so it cannot follow a gradient that the user has changed.
+        searchable = lr is not None and lr.all() and tilt is None
+        if self._compass:
+            self.region.deterministic &= bool(losses[1] == self._compass.lowest)
+            if searchable and self.region.deterministic:
+                self._compass.observe(probes, losses)
+            if not (searchable and self.region.deterministic) or self._compass.finished:
+                self._end_search()
+        else:
+            self.region.observe(space, probes, losses, lr, tilt)
+            if searchable and self.region.search_is_due:
+                moves = lr * np.linalg.norm(self.region.shape, axis=1)
+                self._compass = CompassSearch.start(space, self.region.best, self.region.best_loss, moves)
         if stepping and not skipped:
-            self._write(self.region.answer)
+            self._write(self._compass.best if self._compass else self.region.recommended)
         self.save()
 
     def gains(self) -> dict[str, float]:
         region, first = self.region, self.space.pieces[0]
         shape = region.probe_shape(self.space)
         reach = self.space.complete(np.square(shape).mean(1), np.zeros(self._layout.size))
-        trace = abs(np.trace(region.hessian)) * region.loss_unit if region.hessian.size else 0.0
+        trace = abs(np.trace(region.hessian)) * region.history.unit if region.hessian.size else 0.0
         return {
             "lr": float(first.group["lr"] / trace) if trace else 0.0,
             "perturbation": math.sqrt(part(first, reach).mean()),
-            "noise": math.sqrt(region.variances[terms.NOISE]) * region.loss_unit,
+            "noise": math.sqrt(region.variances[terms.NOISE]) * region.history.unit,
         }
 
     @property
@@ -97,10 +117,26 @@ class Newton(AutoMethod):
     def blind(self) -> bool:
         return self.region.blind
 
+    @property
+    def searching(self) -> bool:
+        return self._compass is not None
+
     def return_to_best(self) -> None:
+        self._end_search()
         self.region.answer = self.region.best
         self._write(self.region.best)
         self.save()
+
+    def _end_search(self) -> None:
+        """If the loss has shown noise after all, the point that was found must still pass the progress test."""
+        search, self._compass = self._compass, None
+        if search and search.lowest < self.region.best_loss:
+            if self.region.deterministic:
+                self.region.adopt(search.best, search.lowest)
+            else:
+                self.region.answer = search.best
+        elif search and search.finished:
+            self.progress.setbacks += 1
 
     def _write(self, point: np.ndarray) -> None:
         held = self.space.rounded(self.space.project(point))

@@ -28,9 +28,13 @@ class ProgressTest:
 
     @property
     def behind(self) -> bool:
-        """Whether the comparisons of the undecided test favour the best point by a standard error."""
+        """Whether the comparisons of the undecided test favour the best point.
+
+        The start is the safe choice, and needs one standard error. A later point needs three, since so few
+        comparisons say less than the steps since then do.
+        """
         mean, error, _ = self._statistics() if len(self.best) > 1 else (0.0, 0.0, 0.0)
-        return mean > error
+        return mean > (3 if self.improvements else 1) * error
 
     def record(self, current: float, best: float, fewest: int = 2) -> Literal["better", "worse", None]:
         """Add a comparison. From `fewest` on there may be a verdict on the parameters, which begins a new test."""
@@ -45,8 +49,7 @@ class ProgressTest:
         mean, error, error_of_best = self._statistics()
         # The thresholds follow Student's t at about 10% and 0.5%: a wrong fallback costs more than a wrong record.
         if mean < -(1.5 + 2 / count) * error:
-            self.improvements, self.setbacks = self.improvements + 1, 0
-            self.current, self.best = [], []
+            self.improve()
             return "better"
         # A run that has gone astray has erratic losses, so it is also judged by the noise at the best point alone.
         astray = count > 2 and min(np.subtract(self.current, self.best)[-3:]) > 4 * error_of_best * math.sqrt(
@@ -57,6 +60,11 @@ class ProgressTest:
             self.current, self.best = [], []
             return "worse"
         return None
+
+    def improve(self) -> None:
+        """Note a new best point, and begin a new test."""
+        self.improvements, self.setbacks = self.improvements + 1, 0
+        self.current, self.best = [], []
 
     def _statistics(self) -> tuple[float, float, float]:
         """The mean difference, its standard error, and that of the losses at the best point."""

@@ -13,9 +13,11 @@ from functools import lru_cache
 import numpy as np
 
 from spsa_torch.optim import _auto_model as terms
-from spsa_torch.optim._auto_model import LocalModel, Measurements
+from spsa_torch.optim._auto_history import History, no_rows
+from spsa_torch.optim._auto_model import LocalModel
 from spsa_torch.optim._auto_progress import ProgressTest
 from spsa_torch.optim._auto_space import FlatParameters
+from spsa_torch.optim._auto_steps import candidate_steps, kept_inside
 
 # Widths are per entry, as an rms, in the entries' units. Lengths are in z, where a probe lies at a distance of 1.
 FIRST_WIDTH = 0.17
@@ -25,14 +27,15 @@ _WIDEST_STAIR = 1.0  # beyond which ties are more likely a rare event's than a s
 _IDLE_WIDTH = 30.0  # for entries that the loss ignores, in units or in the narrowest entry's widths
 
 _WIDE = 2.5  # the length of a step's last pair, which shows the misfit long before it harms the others
-_FARTHEST = 6.5  # the length beyond which a measurement is forgotten
 _LONGEST_STEP = 4.0
-_DAMPINGS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16])  # of the candidate steps, over |g|
-_NOISE_DAMPING = 1.2  # the least curvature that a step assumes, over the standard error of |g|
+_RECOVERY = 1.2  # the factor by which the longest step grows back, after one that ended where the loss fails
+_NOISE_DAMPING = 0.8  # the least curvature that a step assumes, over the standard error of |g|
 _SETTLING = 10.0  # averaged steps, after which that least curvature grows as the root of their number
 _CAUTION = 1.0  # standard deviations of the misfit that are charged to a candidate step
 
-_MISFIT = 0.02  # the variance of the misfit that the width aims at, over that of the noise
+# The width aims at a misfit whose variance, over the noise's, is this multiple of the dimension over the directions
+# so far. Noise averages out as a run goes on, and a bias does not.
+_MISFIT = 0.3
 _QUARTIC_HARM = 0.4  # what a symmetric misfit counts for, since it does not bias a difference
 _SLOPE_NOISE_GAIN = 0.1  # what slope noise counts for, since wider probes do not average it away
 _SCATTER_HARM = 0.01  # what errors that the probes themselves cause count for as misfit
@@ -42,26 +45,24 @@ _FEW_STEPS = 6  # after which the noise at the centre is known to a factor of tw
 _LEAST_SIGNAL = 1.0  # the variance of the model's terms that the width keeps up, over that of the noise
 _WIDTH_PER_STEP = 0.5  # the least width, over the recent steps' length
 _COVERAGE = 0.5  # the least width, over the standard error of the minimiser
+# A setback shows a bias that the fit cannot see. So it cuts the misfit and the signal that the width aims at by this
+# factor, and each new best point gives half of that back.
+_DISTRUST = 4.0
 # The power of a ratio of variances by which the width changes; 1/6 would mend a cubic at once.
-_WIDTH_RATE = 0.2
+_WIDTH_RATE = 0.3
 _FASTEST = 2.0  # the largest factor by which a step changes the width
 # The share of the Hessian's anisotropy that 2·dimension measurements take out of the shape.
-_SHAPE_RATE = 0.35
+_SHAPE_RATE = 0.45
 
-# The share of the way to a bound that a probe or a step may go, in case the loss has a pole there.
-_TO_BOUND = 0.7
 _ROOM = 0.3  # the width that an entry may have, over its distance from a bound
 _LEAST_ROOM = 0.15  # the share of its width that an entry keeps on a bound
 _RETREAT = 0.9  # the factor by which a step narrows probes that have no room, or have passed that range
 
 _AVERAGING = 3.0  # the answer averages about the last 1/3 of the steps that the model has forgotten
+_LAG = 12.0  # steps, about as many as the model remembers
 _JUMP_CAUTION = 2.0  # times chi-squared's 97% quantile, since that test is repeated at every step
 _CLIFF = 1e6  # times the typical difference of losses, beyond which a loss is a penalty and counts as failed
-_ADMM_ITERATIONS = 30
-
-
-def _no_rows() -> np.ndarray:
-    return np.empty(0)
+_STANDSTILL = 4  # comparisons in a row without a new best point, after which the model has done what it can
 
 
 @dataclass
@@ -74,25 +75,27 @@ class TrustRegion:
     best: np.ndarray  # the last answer that `progress` has found better than the best before it
     shape: np.ndarray
     progress: ProgressTest = field(default_factory=ProgressTest)
-    # The measurements that the model is fitted to. Losses are less their step's median, in `loss_unit`.
-    points: np.ndarray = field(default_factory=_no_rows)
-    offsets: np.ndarray = field(default_factory=_no_rows)
-    losses: np.ndarray = field(default_factory=_no_rows)
-    steps: np.ndarray = field(default_factory=_no_rows)
-    outliers: np.ndarray = field(default_factory=_no_rows)
+    history: History = field(default_factory=History)
     variances: np.ndarray = field(default_factory=terms.FIRST_VARIANCES.copy)
-    hessian: np.ndarray = field(default_factory=_no_rows)  # in the parameters' coordinates
-    loss_unit: float = 0.0
+    hessian: np.ndarray = field(
+        default_factory=no_rows
+    )  # in the parameters' coordinates and the history's unit
     # How far a loss lies from that at the centre, as a running mean: at the centre again, at a probe, at a wide one.
     departures: np.ndarray = field(default_factory=lambda: np.zeros(3))
     step_count: int = 0
     drawn: int = 0  # directions
     step_length: float = 1.0  # a running mean
+    longest_step: float = _LONGEST_STEP
     averaged: float = 0.0  # steps
+    lead: np.ndarray = field(default_factory=no_rows)  # of the answer on the average of the centres
+    trust: float = 1.0  # see `_DISTRUST`
     widest: float = _WIDEST
     stair_width: float = 0.0  # below which probes have lately tied with the centre
     found_signal: bool = False
     exact: bool = True  # whether a point's measurements within one step have always been equal
+    deterministic: bool = True  # whether those of the best point have been equal in different steps too
+    best_loss: float = math.nan
+    standstill: int = 0  # comparisons since the model last found a better point
     last_failure: int = -100  # the last step with a loss that was not finite
 
     @classmethod
@@ -104,11 +107,36 @@ class TrustRegion:
         """Whether probes of every width have been tried, and have met nothing but noise."""
         return not self.found_signal and self.widest < _WIDEST
 
+    @property
+    def recommended(self) -> np.ndarray:
+        """The answer, unless a loss without noise has long been no better there than at the best point."""
+        return self.best if self._stands_still else self.answer
+
+    @property
+    def search_is_due(self) -> bool:
+        """Whether to try a compass search: at a standstill, and again whenever that has lasted twice as long."""
+        return self._stands_still and self.step_count % 4 == 2 and self.standstill.bit_count() == 1
+
+    def pair_count(self, dimension: int, pairs: int | None) -> int:
+        """Beside the central one. Few at first, since the width is adapted once a step; then more share a fit."""
+        if pairs:
+            return pairs - 1
+        # Under common random numbers, a second pair in one direction would only repeat the first.
+        fewest, most = (2, 4) if self.step_count < 30 or self.exact else (3, 6)
+        return min(max(dimension, fewest), most)
+
+    def adopt(self, point: np.ndarray, loss: float) -> None:
+        """Go on from a point that is known to be better than the best."""
+        self.centre = self.previous = self.answer = self.best = point
+        self.best_loss, self.averaged = loss, 0.0
+        self.progress.improve()
+
     def shift(self, distance: np.ndarray) -> None:
         """Follow parameters that something else has moved. There is no going back past such a move."""
         self.centre = self.previous = self.centre + distance
         self.best = self.answer = self.answer + distance
         self.progress.current, self.progress.best = [], []
+        self.best_loss, self.standstill = math.nan, 0
 
     def probe_shape(self, space: FlatParameters) -> np.ndarray:
         """The shape, narrowed for the entries that are near a bound, as in an interior-point method."""
@@ -118,13 +146,13 @@ class TrustRegion:
 
     def probes(self, space: FlatParameters, pairs: int | None, seed: int) -> np.ndarray:
         """Two points near the centre, and then opposite pairs, of which the last is wide."""
-        count = pairs - 1 if pairs else self._default_directions(space.dimension)
+        count = self.pair_count(space.dimension, pairs)
         # In every other step the wide pair lies on the line of the first, which measures the misfit directly.
         fresh = count - (self.step_count % 2 == 0)
         rows = [_direction(seed, space.dimension, self.drawn + k % fresh) for k in range(count)]
         lengths = np.append(np.linspace(1.1, 0.9, count - 1), _WIDE)
         reach = lengths[:, None] * rows @ self.probe_shape(space).T
-        outer = self._inside(space, np.stack([reach, -reach], 1).reshape(2 * count, -1))
+        outer = kept_inside(space, self.centre, np.stack([reach, -reach], 1).reshape(2 * count, -1))
         if self._comparing:
             central = [self.answer, self.best]
         elif self.found_signal and self.step_count % 4 != 2:  # the last step's result
@@ -154,43 +182,42 @@ class TrustRegion:
             return
         if not usable.all() and not self._survives(usable, comparing):
             return
-        if not len(self.losses) and usable.all() and _overshoot(losses) and self._width(space) > 1 / _WIDEST:
+        if not len(self.history) and usable.all() and _overshoot(losses) and self._width(space) > 1 / _WIDEST:
             self.shape, self.step_count = self.shape / 8, 0
             return
         shape = self.probe_shape(space)
         to_z = np.linalg.inv(shape)
-        forgetting = self._remember(probes[usable], losses[usable], to_z)
-        if not self.losses[-3 * len(probes) :].any():  # a plateau
+        factor = self.history.add(probes[usable], losses[usable], self.step_count, self.centre, to_z)
+        self.variances = self.variances * factor**2
+        forgetting = self.history.forget(self.centre, to_z)
+        if not self.history.losses[-3 * len(probes) :].any():  # a plateau
             self._resize(_FASTEST)
             self._limit_widths(space)
             return
 
         reach = np.linalg.norm(shape, axis=1)
-        from_centre = self.points - self.centre
-        sample = Measurements(
-            from_centre @ to_z.T, from_centre / reach, self.offsets @ to_z.T, self.steps, self.losses
-        )
+        sample = self.history.around(self.centre, to_z, reach)
         # Without independent noise a rare jump is no outlier, but part of the mean.
-        model = LocalModel(sample, self.variances, self.outliers, tolerance=12.0 if self.exact else 4.0)
-        self.variances, self.outliers = model.variances, model.outliers
-        if not comparing and usable.all() and not self.outliers[-len(probes) :].any():
+        model = LocalModel(sample, self.variances, self.history.outliers, 12.0 if self.exact else 5.0)
+        self.variances, self.history.outliers = model.variances, model.outliers
+        if not comparing and usable.all() and not self.history.outliers[-len(probes) :].any():
             self._note_departures(losses, repeated=np.array_equal(probes[0], probes[1]))
         hessian = model.hessian(shape / reach[:, None])
         self.hessian = to_z.T @ hessian @ to_z
         curvatures, axes = np.linalg.eigh(hessian)
-        error = math.sqrt((self._noise + self._misfit) / len(self.losses))  # of a curvature, roughly
+        error = math.sqrt((self._noise + self._misfit) / len(self.history))  # of a curvature, roughly
         curvatures = np.abs(curvatures).clip(error)
 
         width = self._width(space)
         self._look_for_signal(width)
         if lr is not None and (self.found_signal or width <= _BLIND_WIDTH):
-            extra = np.zeros(space.dimension) if tilt is None else tilt @ shape / self.loss_unit
+            extra = np.zeros(space.dimension) if tilt is None else tilt @ shape / self.history.unit
             # A measurement takes part in many steps, so a gradient that is only noise must move the centre slowly.
             # As in AdaGrad, it moves ever more slowly for as long as the answer finds no reason to catch up.
             patience = math.sqrt(1 + self.averaged / _SETTLING)
             damped = curvatures.clip(_NOISE_DAMPING * patience * self._gradient_error)
-            steps = self._candidate_steps(space, shape, model.gradient + extra, damped, axes)
-            self._move(space, model, steps, to_z, reach, extra, lr, forgetting)
+            steps = candidate_steps(space, self.centre, shape, model.gradient + extra, damped, axes)
+            self._move(space, model, steps, to_z, reach, extra, lr, forgetting, usable[0] and not comparing)
         self._reshape(curvatures + 4 * error, axes, len(probes))
         # On a staircase, probes that often stay on the centre's own stair are too narrow.
         tied = self.exact and np.mean(losses[2:] == losses[0]) >= 0.3
@@ -201,6 +228,10 @@ class TrustRegion:
         return self.step_count % 4 == 1
 
     @property
+    def _stands_still(self) -> bool:
+        return self.exact and self.deterministic and self.standstill >= _STANDSTILL
+
+    @property
     def _noise(self) -> float:
         return self.variances[terms.NOISE] + self.variances[terms.SLOPE_NOISE]
 
@@ -209,15 +240,17 @@ class TrustRegion:
         """The part of the model's noise that repeats at the centre confirm. The probes themselves cause the rest."""
         if self.exact:
             return 0.0
-        if not self.departures[0] or self.outliers.any():  # a few repeats say little about heavy tails
+        if (
+            not self.departures[0] or self.history.outliers.any()
+        ):  # a few repeats say little about heavy tails
             return self.variances[terms.NOISE]
-        bound = self.departures[0] / self.loss_unit * (1 + _FEW_STEPS / self.step_count)
+        bound = self.departures[0] / self.history.unit * (1 + _FEW_STEPS / self.step_count)
         return min(self.variances[terms.NOISE], bound**2)
 
     @property
     def _gradient_error(self) -> float:
         """The length of the error in g that the noise leaves."""
-        return len(self.centre) * math.sqrt(self._noise / len(self.losses))
+        return len(self.centre) * math.sqrt(self._noise / len(self.history))
 
     @property
     def _misfit(self) -> float:
@@ -236,22 +269,11 @@ class TrustRegion:
         weights = np.maximum(1 / self.step_count, [0.15, 0.25, 0.25]) * [repeated, 1, 1]
         self.departures = self.departures + weights * (latest - self.departures)
 
-    def _default_directions(self, dimension: int) -> int:
-        """Few at first, since the width is adapted once a step; then more, which share the cost of a fit."""
-        # Under common random numbers, a second pair in one direction would only repeat the first.
-        return int(
-            np.clip(dimension, 2, 4) if self.step_count < 30 or self.exact else np.clip(dimension, 3, 6)
-        )
-
     def _room(self, space: FlatParameters) -> np.ndarray:
         return _ROOM * np.minimum(self.centre - space.low, space.high - self.centre)
 
     def _width(self, space: FlatParameters) -> float:
         return math.exp(np.log(_widths(self.shape) / space.units).mean())
-
-    def _inside(self, space: FlatParameters, moves: np.ndarray) -> np.ndarray:
-        """Moves from the centre, cut short where they would come too near the edge of the constraint."""
-        return _TO_BOUND * (space.project(self.centre + moves / _TO_BOUND) - self.centre)
 
     def _usable(self, losses: np.ndarray) -> np.ndarray:
         """Which losses are finite, and no penalty that stands for infinity."""
@@ -260,7 +282,7 @@ class TrustRegion:
             lowest = min([losses[usable].min(), *self.progress.best[-1:]])
             with np.errstate(all="ignore"):
                 excess = losses - lowest
-                unit = self.loss_unit or _CLIFF * excess[excess > 0].min(initial=math.inf)
+                unit = self.history.unit or _CLIFF * excess[excess > 0].min(initial=math.inf)
                 # A mere shift of the level, as from one minibatch to the next, is no penalty.
                 usable &= excess < _CLIFF * max(unit, abs(lowest))
         if self._comparing:  # after fast progress the best point so far may lie that much higher
@@ -270,11 +292,20 @@ class TrustRegion:
     def _keeps_ground(self, space: FlatParameters, at_answer: float, at_best: float) -> bool:
         """Compare the answer with the best point, and fall back to that if the answer is worse."""
         verdict = self.progress.record(float(at_answer), float(at_best))
+        repeated = bool(at_best == self.best_loss)
+        self.deterministic &= repeated or math.isnan(self.best_loss)
+        self.best_loss, self.standstill = float(at_best), self.standstill + 1
+        if verdict is None and repeated and self.exact and self.deterministic and at_answer < at_best:
+            verdict = "better"  # without noise, one comparison is proof
+            self.progress.improve()
         if verdict == "better":
+            self.best_loss, self.standstill = float(at_answer), 0
+            self.trust = min(self.trust * math.sqrt(_DISTRUST), 1.0)
             # A move that has paid off shows the problem's scale, even if no single step sees more than noise.
             moved = math.sqrt(np.square((self.answer - self.best) / space.units).mean())
             self.best, self.widest = self.answer, max(self.widest, self.found_signal * moved / 2)
         elif verdict == "worse":
+            self.trust = max(self.trust / _DISTRUST, _DISTRUST**-3)
             self._fall_back(self.best)
         return verdict != "worse"
 
@@ -283,6 +314,7 @@ class TrustRegion:
         self.last_failure = self.step_count
         if not usable[0] and usable.mean() < 0.5:
             self._fall_back(self.previous if usable[1] and not comparing else self.best)
+            self.longest_step = min(self.longest_step, self.step_length) / 2
             return False
         # Failures at random strike the central probes as often as the others, and so cancel here.
         self._resize(math.exp(1.5 * (usable[2:].mean() - usable[:2].mean())))
@@ -293,75 +325,18 @@ class TrustRegion:
         self.averaged = 0.0
         self._resize(1 / _FASTEST)
 
-    def _remember(self, points: np.ndarray, losses: np.ndarray, to_z: np.ndarray) -> bool:
-        """Add a step's measurements, and drop far and old ones. Returns whether any was dropped for its age."""
-        dimension = len(self.centre)
-        near = np.linalg.norm((points - self.centre) @ to_z.T, axis=1) < _FARTHEST
-        near[2:] = True
-        points, losses = points[near], losses[near]
-        losses = losses - np.median(losses)
-        typical = float(np.abs(losses).mean())
-        if not self.loss_unit:
-            self.loss_unit = typical
-        elif typical:
-            # The unit only keeps the numbers within range: everything in it is converted.
-            factor = math.sqrt(min(max(self.loss_unit / typical, 0.1), 10))
-            self.loss_unit /= factor
-            self.losses = self.losses * factor
-            self.outliers, self.variances = self.outliers * factor**2, self.variances * factor**2
-
-        self.points = np.vstack([self.points.reshape(-1, dimension), points])
-        self.offsets = np.vstack([self.offsets.reshape(-1, dimension), points - self.centre])
-        self.losses = np.append(self.losses, losses / (self.loss_unit or 1))
-        self.steps = np.append(self.steps, np.full(len(losses), self.step_count))
-        self.outliers = np.append(self.outliers, np.zeros(len(losses)))
-        kept = np.linalg.norm((self.points - self.centre) @ to_z.T, axis=1) < _FARTHEST
-        kept[-len(losses) :] = True
-        # Enough for a full quadratic in up to 15 dimensions. A fit's cost grows as the cube of this number.
-        capacity = max(min(60 + 12 * dimension, 180), 3 * len(losses))
-        full = bool(kept.sum() > capacity)
-        if full:
-            kept &= self.steps > self.steps[kept][-capacity - 1]
-        self.points, self.offsets, self.losses = self.points[kept], self.offsets[kept], self.losses[kept]
-        self.steps, self.outliers = self.steps[kept], self.outliers[kept]
-        return full
-
     def _look_for_signal(self, width: float) -> None:
         """Let the probes grow only somewhat past the widest ones that have seen more than noise."""
-        latest = self.losses[self.steps == self.step_count]
+        latest = self.history.losses[self.history.steps == self.step_count]
         if self.step_count > 2 and np.square(latest).mean() > 5 * self.variances[terms.NOISE]:
             self.widest = max(self.widest * self.found_signal, 1.5 * _WIDE * width)
             self.found_signal = True
         elif not self.found_signal and width > _WIDEST / 2:
             self.widest = FIRST_WIDTH
             self._fall_back(self.best)  # the steps so far have followed noise
-
-    def _candidate_steps(
-        self,
-        space: FlatParameters,
-        shape: np.ndarray,
-        gradient: np.ndarray,
-        curvatures: np.ndarray,
-        axes: np.ndarray,
-    ) -> np.ndarray:
-        """Levenberg-Marquardt steps, from Newton's to a short one along the gradient, each within the constraint."""
-        damped = curvatures + np.linalg.norm(gradient) * _DAMPINGS[:, None]
-        steps = -(gradient @ axes / damped) @ (shape @ axes).T
-        units = space.projection_units(np.linalg.norm(shape, axis=1))
-        if np.abs((self._inside(space, steps) - steps) / units).max() < 1e-6:
-            return steps
-        # Projecting a Newton step would come to rest beside the optimum. ADMM minimises the model within the
-        # constraint, and needs only the projection (Boyd et al., "Distributed Optimization and Statistical
-        # Learning via the Alternating Direction Method of Multipliers", 2011).
-        basis, penalty = shape @ axes / units[:, None], damped.mean(1, keepdims=True)
-        systems = penalty[..., None] * (basis.T @ basis) + damped[..., None] * np.eye(space.dimension)
-        solvers, slopes = basis @ np.linalg.inv(systems), gradient @ axes
-        feasible = dual = np.zeros_like(steps)
-        for _ in range(_ADMM_ITERATIONS):
-            wanted = (solvers @ (penalty * ((feasible - dual) @ basis) - slopes)[..., None])[..., 0] + dual
-            feasible = self._inside(space, wanted * units) / units
-            dual = wanted - feasible
-        return feasible * units
+        elif self.found_signal and self.departures[2] < _LEVELLING_OFF * self.departures[0]:
+            # Even the wide probes see only noise now, so that signal may have been chance.
+            self.widest = max(self.widest, min(1.2 * width, _WIDEST))
 
     def _move(
         self,
@@ -373,15 +348,17 @@ class TrustRegion:
         tilt: np.ndarray,
         lr: np.ndarray,
         forgetting: bool,
+        centre_measured: bool,
     ) -> None:
         """Take the best of the candidate steps, as in cubic regularisation, and let the answer follow."""
         lengths = np.linalg.norm(steps @ to_z.T, axis=1)
-        moves = np.vstack([steps / (lengths / _LONGEST_STEP).clip(1)[:, None], self.answer - self.centre])
-        lengths, in_z = lengths.clip(max=_LONGEST_STEP), moves @ to_z.T
+        moves = np.vstack([steps / (lengths / self.longest_step).clip(1)[:, None], self.answer - self.centre])
+        lengths, in_z = lengths.clip(max=self.longest_step), moves @ to_z.T
         predicted = model.predict(in_z, moves / reach) + in_z @ tilt
         chosen = np.argmin(predicted[:-1] + _CAUTION * math.sqrt(self._misfit) * lengths**3)
         self.previous, self.centre = self.centre, space.project(self.centre + lr * moves[chosen])
         self.step_length = (self.step_length + lengths[chosen]) / 2
+        self.longest_step = min(_RECOVERY * self.longest_step, _LONGEST_STEP)
 
         # The model already averages what it remembers. And where the centre is better than the answer by more
         # than noise explains (a chi-squared test), the older centres only hold the answer back.
@@ -390,10 +367,15 @@ class TrustRegion:
         gain = max(predicted[-1] - predicted[chosen], 0.0) ** 2
         weight = _AVERAGING / (_AVERAGING + self.averaged + forgetting)
         weight = max(weight, 1 - chance / gain) if gain > chance else weight
-        self.averaged = _AVERAGING / weight - _AVERAGING
+        was_averaging, self.averaged = self.averaged > 0, _AVERAGING / weight - _AVERAGING
         # Near a region where the loss fails, follow only centres that have been measured.
-        target = self.previous if self.step_count - self.last_failure < 10 else self.centre
-        self.answer = self.answer + weight * (target - self.answer)
+        measured = self.previous if centre_measured else self.answer
+        target = measured if self.step_count - self.last_failure < 10 else self.centre
+        average = self.answer - self.lead if was_averaging else self.answer
+        average = average + weight * (target - average)
+        # Few of the averaged centres have seen the latest measurements, so the last one counts for more.
+        self.lead = _LAG / (_LAG + self.averaged) * (target - average)
+        self.answer = average + self.lead
 
     def _reshape(self, curvatures: np.ndarray, axes: np.ndarray, measurements: int) -> None:
         """Shorten the probes where the loss curves most, and lengthen them where it curves least."""
@@ -407,13 +389,14 @@ class TrustRegion:
         noise = self._pure_error
         misfit = self._misfit + _SCATTER_HARM * (variances[terms.NOISE] - noise)
         noise += _SLOPE_NOISE_GAIN * variances[terms.SLOPE_NOISE]
-        for_fit = (_MISFIT * noise / misfit) ** _WIDTH_RATE
+        tolerated = self.trust * _MISFIT * (len(self.centre) + 2) / (self.drawn + 12)
+        for_fit = (tolerated * noise / misfit) ** _WIDTH_RATE
         for_coverage = min(
             math.sqrt(_COVERAGE * self._gradient_error / (curvature + _WIDE * misfit**0.5)), 1.3
         )
         for_steps = _WIDTH_PER_STEP * self.step_length
         signal = variances[: terms.SLOPE_NOISE].sum() + variances[terms.REMAINDER]
-        for_signal = (_LEAST_SIGNAL * variances[terms.NOISE] / signal) ** 0.25
+        for_signal = (self.trust * _LEAST_SIGNAL * variances[terms.NOISE] / signal) ** 0.25
         width = self._width(space)
         self.stair_width = max(0.95 * self.stair_width, min(1.5 * width, _WIDEST_STAIR) if tied else 0.0)
         for_ties = self.stair_width / width

@@ -107,7 +107,10 @@ def _descend(optimizer: AutoSPSA, point: Tensor, objective: _Objective, spare: i
         if not can_settle:
             continue
         sizes = torch.maximum(point.abs(), (point - start).abs())
-        if ((point - anchor).abs() > _STILL * (sizes + _STILL * sizes.max())).any():
+        if (
+            optimizer._method.searching
+            or ((point - anchor).abs() > _STILL * (sizes + _STILL * sizes.max())).any()
+        ):
             anchor, still = point.clone(), 0
         elif (still := still + 1) >= _SETTLED_STEPS and objective.left > 5 * MOST_PROBES:
             if objective.number(point) == objective.number(point):

@@ -60,6 +60,22 @@ class TestWithoutGains:
         first = loss(np.array(x0))
         assert loss(solve(loss, x0, 2000 if len(x0) > 64 else 800, noise * first)[0]) <= gap * first
 
+    @pytest.mark.slow
+    def test_a_signal_that_was_chance_does_not_keep_the_probes_narrow(self):
+        loss, x, rng = (
+            ellipsoid(5, optimum=1e3),
+            torch.zeros(5, dtype=torch.float64),
+            np.random.default_rng(0),
+        )
+        first, optimizer = loss(np.zeros(5)), AutoSPSA([x], seed=0)
+        for step in range(110):
+            optimizer.tell(
+                [loss(probe) + 0.02 * first * rng.normal() for probe in optimizer.ask()[0].numpy()]
+            )
+            if step == 3:  # as after a step whose noise was large by chance
+                optimizer._method.region.found_signal, optimizer._method.region.widest = True, 1.0
+        assert loss(x.numpy()) < 0.01 * first
+
     def test_noise_without_a_variance_does_not_throw_it(self):
         rng, loss = np.random.default_rng(0), ellipsoid(8)
         assert loss(solve(lambda x: loss(x) + 0.1 * rng.standard_cauchy(), np.zeros(8))[0]) < 0.01
@@ -294,23 +310,93 @@ class TestCurvature:
         while optimizer.evaluations < 300:
             optimizer.step(lambda: loss(x) + 1e-5 * noise.normal())
         region, exact = optimizer._method.region, torch.autograd.functional.hessian(loss, x).numpy()
-        assert np.linalg.norm(region.hessian * region.loss_unit - exact) < 0.05 * np.linalg.norm(exact)
+        assert np.linalg.norm(region.hessian * region.history.unit - exact) < 0.05 * np.linalg.norm(exact)
 
     def test_the_first_order_step_size_follows_the_trace_of_the_hessian(self):
         weights = np.linspace(1, 9, 300)
         optimizer = solve(lambda x: weights @ (x - 1) ** 2, np.zeros(300), 400)[1]
         assert 0.3 < optimizer.gains["lr"] * 2 * weights.sum() < 1.3
 
-    def test_a_level_of_its_own_for_each_step_changes_nothing(self):
-        def final(drift):
-            x, rng = torch.zeros(6, dtype=torch.float64), np.random.default_rng(0)
-            optimizer = AutoSPSA([x], seed=0)
-            for _ in range(5):
-                losses = np.array([huber(probe) for probe in optimizer.ask()[0].numpy()])
-                optimizer.tell(losses + drift * rng.normal())
-            return x
+    @staticmethod
+    def end_under_random_levels(spread, steps):
+        x, rng = torch.zeros(6, dtype=torch.float64), np.random.default_rng(0)
+        optimizer = AutoSPSA([x], seed=0)
+        for _ in range(steps):
+            losses = np.array([huber(probe) for probe in optimizer.ask()[0].numpy()])
+            optimizer.tell(losses + spread * rng.normal())
+        return x
 
-        torch.testing.assert_close(final(100.0), final(0.0), rtol=0, atol=1e-3)
+    def test_large_levels_that_a_step_shares_cancel(self):
+        ends = [self.end_under_random_levels(spread, 5) for spread in (1e4, 1e7)]
+        torch.testing.assert_close(*ends, rtol=0, atol=1e-6)
+
+    @pytest.mark.parametrize("spread", [0.1, 1, 10, 100])
+    def test_levels_of_any_size_do_not_hold_a_run_back(self, spread):
+        assert huber(self.end_under_random_levels(spread, 10).numpy()) < 1e-6 * huber(np.zeros(6))
+
+    @pytest.mark.parametrize("trend", [0.03, -0.3, 10])
+    def test_a_trend_in_the_level_is_not_taken_for_a_slope(self, trend):
+        x, rng = torch.zeros(10, dtype=torch.float64), np.random.default_rng(0)
+        optimizer = AutoSPSA([x], seed=0)
+        for step in range(25):
+            optimizer.tell([huber(p) + trend * step + 0.1 * rng.normal() for p in optimizer.ask()[0].numpy()])
+        assert huber(x.numpy()) < 1e-3 * huber(np.zeros(10))
+
+
+def sawtooth(x):
+    """Each entry gains 1 at every whole number up to 5, and then loses it again by the next. The least is −2.5 each."""
+    return (x / 2 - np.floor(x).clip(max=5) + 10 * (x < 0) * np.abs(x)).sum()
+
+
+class TestLossesWithoutNoise:
+    @pytest.mark.slow
+    def test_most_runs_find_the_tip_of_the_lowest_tooth(self):
+        ends = [solve(sawtooth, np.full(4, 2.3), 1500, seed=seed)[0] for seed in range(5)]
+        assert np.median([sawtooth(end) for end in ends]) < -9.95
+
+    @pytest.mark.slow
+    def test_a_compass_search_resumes_bit_for_bit(self):
+        def step(optimizer):
+            optimizer.tell([sawtooth(probe) for probe in optimizer.ask()[0].numpy()])
+
+        x = torch.full((4,), 2.3, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=0)
+        assert any(step(optimizer) or optimizer._method.searching for _ in range(200))
+        step(optimizer)
+        y = x.clone()
+        resumed = AutoSPSA([y])
+        resumed.load_state_dict(optimizer.state_dict())
+        for _ in range(40):
+            step(optimizer)
+            step(resumed)
+            assert torch.equal(x, y)
+
+    @pytest.mark.slow
+    def test_a_loss_that_changes_during_a_compass_search_is_followed(self):
+        x = torch.full((4,), 2.3, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=0)
+        for _ in range(200):
+            if not optimizer.evaluations or not optimizer._method.searching:
+                optimizer.step(lambda: sawtooth(x.numpy()))
+        assert optimizer._method.searching
+        for _ in range(80):
+            optimizer.step(lambda: huber(x.numpy()))
+        assert x.numpy() == pytest.approx(1, abs=0.05)
+
+
+def test_a_step_into_a_region_of_nans_is_not_repeated_for_ever():
+    """The cost of six queues has a pole where a server no longer keeps up, and Newton's steps overshoot it."""
+    loads = np.linspace(1, 4, 6)
+
+    def cost(x):
+        return (loads / (x - loads) + 4 * x).sum() if (x > loads).all() else math.nan
+
+    best, gaps = cost(loads + np.sqrt(loads) / 2), []
+    for seed in range(3):
+        with pytest.warns(RuntimeWarning, match="not finite"):
+            end = solve(cost, np.full(6, 9.0), 400, seed=seed)[0]
+        gaps.append((cost(end) - best) / (cost(np.full(6, 9.0)) - best))
+    assert max(gaps) < 0.02
 
 
 class TestLargeModels:
