@@ -30,9 +30,9 @@ from spsa_torch.scoring.vector.challengers import (
 )
 from spsa_torch.scoring.vector.visits import Subject
 
-# Of the budget. Only a large saving is followed by another round, so constant actions may take the later ones' shares.
+# Of the budget. Only a sure saving is followed by another round, so constant actions may take the later ones' shares.
 _PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
-_LARGE_SAVING = 0.05
+_LARGE_SAVING, _SURE_SAVING = 0.05, 0.025
 _WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
 _MOST_REPEATED = 0.3
 _RETRIAL_SHARE = 0.65  # of what the first round has left
@@ -127,6 +127,6 @@ def _less(left: float, challenger: Challenger, saving: float) -> float:
 
 
 def _winner(challengers: list[Challenger]) -> Challenger | None:
-    """The best of those that have surely saved much."""
-    sure = [each for each in challengers if each.measured.at_least(2) > _LARGE_SAVING]
+    """The best of those that have surely saved enough for another round to be worth while."""
+    sure = [each for each in challengers if each.measured.at_least(2) > _SURE_SAVING]
     return max(sure, key=lambda each: each.proved, default=None)
