@@ -8,6 +8,7 @@ copy as a cheap environment's own step. So `Copies` steps only the live ones, an
 import copy
 import functools
 import itertools
+import operator
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -102,8 +103,9 @@ class Copies(gymnasium.Env):
         """Of some steps: the rewards, a byte for each that is 1 if it goes on, those ones' observations, and infos."""
         observations, rewards, terminated, truncated, infos = zip(*returned, strict=True)
         going = b"\1" * len(returned)
-        if any(terminated) or any(truncated):
-            going = bytes([not (one or other) for one, other in zip(terminated, truncated, strict=True)])
+        if (cut := any(truncated)) or any(terminated):
+            ended = map(any, zip(terminated, truncated, strict=True)) if cut else terminated
+            going = bytes(map(operator.not_, ended))
             observations = tuple(itertools.compress(observations, going))
         return (
             np.fromiter(map(float, rewards), float, len(going)),
