@@ -59,6 +59,20 @@ def measured(
     return Problem(name, x0, value, njit(sample) if is_jitted(value) else sample, 4, best)
 
 
+def scenario_mean(sample: Callable[[np.ndarray, np.ndarray], float], draws: int, seed: int) -> Value:
+    """The mean of a compiled `sample` on 2000 fixed scenarios. With 200, a true optimum can show a gap of 0.005."""
+    scenarios = np.random.default_rng(seed).standard_normal((2000, draws))
+
+    @njit
+    def value(x: np.ndarray) -> float:
+        total = 0.0
+        for w in scenarios:
+            total += sample(x, w)
+        return total / len(scenarios)
+
+    return value
+
+
 def stretched(rng: np.random.Generator, size: int, condition: float) -> np.ndarray:
     """A matrix M for which MᵀM has random axes and this condition number."""
     axes = np.linalg.qr(rng.standard_normal((size, size)))[0]

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 from scipy import optimize, special
 
-from optim_problems.base import Problem, measured, stretched
+from optim_problems.base import Problem, measured, scenario_mean, stretched
 
 POSITIVE = (0.0, math.inf)
 
@@ -19,16 +19,8 @@ def exponential(draw):
 
 
 def simulation(name, x0, sample, draws, bounds, good):
-    """The problem with independent and with shared draws. It is scored on 2000 fixed scenarios."""
-    scenarios = np.random.default_rng(21).standard_normal((2000, draws))
-
-    @njit
-    def value(x):
-        total = 0.0
-        for w in scenarios:
-            total += sample(x, w)
-        return total / len(scenarios)
-
+    """The problem with independent and with shared draws."""
+    value = scenario_mean(sample, draws, seed=21)
     x0 = np.array(x0, dtype=float)
     found = optimize.minimize(
         value, good, method="L-BFGS-B", bounds=[bounds] * len(x0), options={"eps": 1e-4, "maxfun": 400}

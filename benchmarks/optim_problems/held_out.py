@@ -1,4 +1,4 @@
-"""Problems that were written before AutoSPSA was tuned, and that no choice in it rests on."""
+"""Problems on which none of AutoSPSA's constants was chosen."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from scipy import optimize, special
 
-from optim_problems.base import Problem, measured, stretched
+from optim_problems.base import Problem, measured, scenario_mean, stretched
 
 
 def state_preparation():
@@ -41,12 +41,8 @@ def state_preparation():
 
 
 def simulated(name, x0, sample, draws, good, shared=False):
-    """A simulation that is scored on 200 fixed scenarios, against a local search from the point `good`."""
-    scenarios = np.random.default_rng(12).standard_normal((200, draws))
-
-    def value(x):
-        return np.mean([sample(x, w) for w in scenarios])
-
+    """A simulation that is scored on fixed scenarios, against a local search from the point `good`."""
+    value = scenario_mean(sample, draws, seed=12)
     # Slightly below the search's result, so that no gap is negative.
     found = optimize.minimize(value, good, method="Powell", options={"maxfev": 1500}).fun
     x0 = np.array(x0, dtype=float)
