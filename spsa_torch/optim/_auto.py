@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from spsa_torch.optim._auto_first_order import FirstOrder
@@ -230,10 +229,3 @@ class AutoSPSA(ProbingOptimizer):
 
     def _update(self, design: Design, losses: np.ndarray, use: Use, skipped: bool) -> None:
         self._method.update(design, -losses if self.param_groups[0]["maximize"] else losses, use, skipped)
-
-    @torch.no_grad()
-    def _finish(self) -> None:
-        """At the end of a run, when an undecided comparison will get no more evidence, go by what there is."""
-        self._prepare()
-        if self._method.progress.behind:
-            self._method.return_to_best()

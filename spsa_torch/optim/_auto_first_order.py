@@ -157,6 +157,10 @@ class FirstOrder(AutoMethod):
     def blind(self) -> bool:
         return self._gains.blind
 
+    @property
+    def scatter(self) -> float:
+        return 2 * self._gains.noise
+
     def return_to_best(self) -> None:
         for piece in () if self._low_memory else self._layout.pieces:
             best = self._best(piece)

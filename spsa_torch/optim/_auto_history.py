@@ -7,6 +7,7 @@ import numpy as np
 from spsa_torch.optim._auto_model import Measurements
 
 _FARTHEST = 6.5  # the length in z beyond which a measurement is forgotten
+_LARGEST = 1e30  # in `unit`, so that the model's powers of a loss do not overflow
 
 
 def no_rows() -> np.ndarray:
@@ -41,9 +42,10 @@ class History:
         if self.unit and typical:
             factor = min(max(self.unit / typical, 0.1), 10) ** 0.5
         self.unit = self.unit / factor or typical
+        limit = _LARGEST * self.unit
         self.points = np.vstack([self.points.reshape(-1, len(centre)), points])
         self.offsets = np.vstack([self.offsets.reshape(-1, len(centre)), points - centre])
-        self.losses = np.append(self.losses * factor, losses / (self.unit or 1))
+        self.losses = np.append(self.losses * factor, losses.clip(-limit, limit) / (self.unit or 1))
         self.steps = np.append(self.steps, np.full(len(losses), step))
         self.outliers = np.append(self.outliers * factor**2, np.zeros(len(losses)))
         return factor

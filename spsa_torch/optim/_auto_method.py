@@ -53,6 +53,11 @@ class AutoMethod(ABC):
         """Whether probes of every width have been tried, and have met nothing but noise."""
 
     @property
+    @abstractmethod
+    def scatter(self) -> float:
+        """By how much two losses of one step typically differ at one point."""
+
+    @property
     def searching(self) -> bool:
         """Whether a direct search is under way, during which the parameters may long stand still."""
         return False

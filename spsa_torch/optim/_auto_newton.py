@@ -18,6 +18,7 @@ from spsa_torch.optim._estimators import Design, Probe
 from spsa_torch.optim._layout import Piece
 
 _FEWEST_PAIRS = 3  # a central, a plain and a wide one
+_ROUNDING = 1e-6  # units, by which projecting a point that is within the constraint may move it
 
 
 class Newton(AutoMethod):
@@ -31,7 +32,9 @@ class Newton(AutoMethod):
         self._compass = None if saved is None else from_plain(CompassSearch, saved)
         if "trust_region" in self._memory:
             self.region = from_plain(TrustRegion, self._memory["trust_region"])
-            self.region.centre = space.project(self.region.centre)  # the constraint may be a new one
+            projected = space.project(self.region.centre)  # the constraint may be a new one
+            if (np.abs(projected - self.region.centre) > _ROUNDING * space.units).any():
+                self.region.centre = projected
         else:
             point = space.read()
             self.region = TrustRegion.start(point, np.diag(FIRST_WIDTH * space.units * math.sqrt(len(point))))
@@ -81,10 +84,10 @@ class Newton(AutoMethod):
             self._add_to_grads(self._difference_gradient(probes, losses), use)
         lr = space.per_entry(float(piece.group["lr"]) for piece in space.pieces) if stepping else None
         tilt = self._changes_to_grads() if stepping else None
-        # A search compares the losses themselves, so it cannot follow a gradient that the user has changed.
-        searchable = lr is not None and lr.all() and tilt is None
+        # A search compares the losses themselves, so it can follow neither a changed gradient nor a lowered lr.
+        searchable = lr is not None and (lr >= 1).all() and tilt is None
         if self._compass:
-            self.region.deterministic &= bool(losses[1] == self._compass.lowest)
+            self.region.deterministic &= bool(losses[1] == self._compass.lowest or np.isnan(losses[1]))
             if searchable and self.region.deterministic:
                 self._compass.observe(probes, losses)
             if not (searchable and self.region.deterministic) or self._compass.finished:
@@ -92,7 +95,7 @@ class Newton(AutoMethod):
         else:
             self.region.observe(space, probes, losses, lr, tilt)
             if searchable and self.region.search_is_due:
-                moves = lr * np.linalg.norm(self.region.shape, axis=1)
+                moves = np.linalg.norm(self.region.shape, axis=1)
                 self._compass = CompassSearch.start(space, self.region.best, self.region.best_loss, moves)
         if stepping and not skipped:
             self._write(self._compass.best if self._compass else self.region.recommended)
@@ -116,6 +119,10 @@ class Newton(AutoMethod):
     @property
     def blind(self) -> bool:
         return self.region.blind
+
+    @property
+    def scatter(self) -> float:
+        return float(self.region.departures[0])
 
     @property
     def searching(self) -> bool:

@@ -62,6 +62,7 @@ _AVERAGING = 3.0  # the answer averages about the last 1/3 of the steps that the
 _LAG = 12.0  # steps, about as many as the model remembers
 _JUMP_CAUTION = 2.0  # times chi-squared's 97% quantile, since that test is repeated at every step
 _CLIFF = 1e6  # times the typical difference of losses, beyond which a loss is a penalty and counts as failed
+_LARGEST = 1e305  # beyond which a loss counts as infinite, since sums of such losses would be
 _STANDSTILL = 4  # comparisons in a row without a new best point, after which the model has done what it can
 
 
@@ -133,8 +134,9 @@ class TrustRegion:
 
     def shift(self, distance: np.ndarray) -> None:
         """Follow parameters that something else has moved. There is no going back past such a move."""
-        self.centre = self.previous = self.centre + distance
-        self.best = self.answer = self.answer + distance
+        moved = self.recommended + distance
+        self.centre = self.previous = moved + (self.centre - self.answer)
+        self.best = self.answer = moved
         self.progress.current, self.progress.best = [], []
         self.best_loss, self.standstill = math.nan, 0
 
@@ -277,16 +279,17 @@ class TrustRegion:
 
     def _usable(self, losses: np.ndarray) -> np.ndarray:
         """Which losses are finite, and no penalty that stands for infinity."""
-        usable = np.isfinite(losses)
+        usable = finite = np.abs(losses) < _LARGEST
         if usable.any():
-            lowest = min([losses[usable].min(), *self.progress.best[-1:]])
+            # All of a step's probes may have met a penalty, unless one of them is at the best point.
+            lowest = min([losses[usable].min(), *([] if self._comparing else self.progress.best[-1:])])
             with np.errstate(all="ignore"):
                 excess = losses - lowest
                 unit = self.history.unit or _CLIFF * excess[excess > 0].min(initial=math.inf)
                 # A mere shift of the level, as from one minibatch to the next, is no penalty.
-                usable &= excess < _CLIFF * max(unit, abs(lowest))
+                usable = finite & (excess < _CLIFF * max(unit, abs(lowest)))
         if self._comparing:  # after fast progress the best point so far may lie that much higher
-            usable[1] = np.isfinite(losses[1])
+            usable[1] = finite[1]
         return usable
 
     def _keeps_ground(self, space: FlatParameters, at_answer: float, at_best: float) -> bool:

@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 
 from spsa_torch.optim._auto import MOST_PROBES, NEWTON_DIMENSION, AutoSPSA
+from spsa_torch.optim._closures import Conditions
 from spsa_torch.optim._constraints import Constraint, Integers, Size
 from spsa_torch.optim._core import NonFiniteLossError
 
 _SETTLED_STEPS = 8  # in a row, in which the point has all but stood still
 _STILL = 1e-6  # an entry's move, over its size or its way from the start
 _FARTHEST_RESTART = 3.0  # units
+_LAST_CALLS = 2  # that compare a run's end with its best point
+_CLEAR = 2.5  # times the scatter of the losses, by which the end must be worse to lose that comparison
 
 
 class Minimum(NamedTuple):
@@ -65,8 +68,13 @@ def minimize(
     point, grad_mode = _as_point(x0), torch.is_grad_enabled()
     objective = _Objective(function, x0, grad_mode, int(budget))
     optimizer = AutoSPSA([point], constraint=constraint, scale=scale, distributed=False, seed=seed)
+    start = point.clone()
     if _descend(optimizer, point, objective):
         point = _restart(optimizer, point, objective)
+    optimizer._warn_once(
+        torch.equal(point, start),
+        "AutoSPSA has stalled: it has found no point that is measurably better than the start, and returns that",
+    )
     left = objective.left
     loss = sum(objective.number(point) for _ in range(left)) / left
     return Minimum(objective.argument(point), loss, int(budget))
@@ -100,6 +108,7 @@ def _descend(optimizer: AutoSPSA, point: Tensor, objective: _Objective, spare: i
 
     Only a small problem without noise can settle: with noise, more calls always tell more.
     """
+    spare += _LAST_CALLS
     start, anchor, still = point.clone(), point.clone(), 0
     can_settle = point.numel() <= NEWTON_DIMENSION
     while objective.left - spare >= MOST_PROBES or objective.left - spare >= len(optimizer.ask()[0]):
@@ -116,8 +125,23 @@ def _descend(optimizer: AutoSPSA, point: Tensor, objective: _Objective, spare: i
             if objective.number(point) == objective.number(point):
                 return True
             can_settle = False
-    optimizer._finish()
+    _keep_the_better(optimizer, point, objective)
     return False
+
+
+@torch.no_grad()
+def _keep_the_better(optimizer: AutoSPSA, point: Tensor, objective: _Objective) -> None:
+    """Go back to the best point so far if the undecided test, or one last comparison, speaks for it."""
+    optimizer._prepare()
+    method, end = optimizer._method, point.clone()
+    behind = method.progress.behind
+    method.return_to_best()
+    if behind or torch.equal(point, end):
+        return
+    conditions, at_end = Conditions(None, [point]), objective.number(end)
+    conditions.restore()
+    if not at_end > objective.number(point) + _CLEAR * method.scatter and not math.isnan(at_end):
+        point.copy_(end)
 
 
 def _restart(settled: AutoSPSA, best: Tensor, objective: _Objective) -> Tensor:

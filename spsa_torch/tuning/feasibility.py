@@ -34,7 +34,10 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
     if not any(call.outputs for call in experiment.calls):
         return
     refinement = Refinement(experiment, search)
+    # To fall back on: where the search has safely ended, and the start if its first calls kept within the bounds.
+    held = (experiment.rows(experiment.calls[:3])[:, 1:] <= 0).all()
     safest, surface = experiment.best, refinement.run()
+    fallbacks = [safest, experiment.leg.start][: 1 + held]
     batch = experiment.leg.batch if 4 * experiment.leg.batch <= experiment.spare else 1
     least = math.ceil((_FEWEST_CALLS if experiment.has_noisy_constraint else 2) / batch) * batch
     point, sites, done = experiment.best, _Sites(experiment, surface), 0
@@ -51,8 +54,8 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
         experiment.best, experiment.shown_feasible = sites.winner(untried)
         if not worked:
             point = experiment.best
-        elif not within_reach and progress >= 0.5 and (safest + 0.0).tobytes() not in sites.rows:
-            point = safest
+        elif not within_reach and progress >= 0.5:
+            point = next((each for each in fallbacks if (each + 0.0).tobytes() not in sites.rows), point)
 
 
 class _Sites:

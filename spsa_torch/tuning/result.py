@@ -116,6 +116,8 @@ def scored_figures(experiment: Experiment, scoring: Scoring) -> tuple[dict[str, 
         )
     elif gain_interval is not None and gain_interval[1] < 0 and not goal.sides:
         warnings.append("The start scored better than the answer: keep it, or raise the budget.")
+    if not any(call.phase == "search" for call in experiment.calls) and not experiment.leg.first:
+        warnings.append("The budget did not pay for one step of the search: raise it.")
     figures = {
         "best": experiment.space.named(experiment.best),
         "cost": outputs.get(goal.objective),

@@ -334,6 +334,13 @@ class TestCurvature:
     def test_levels_of_any_size_do_not_hold_a_run_back(self, spread):
         assert huber(self.end_under_random_levels(spread, 10).numpy()) < 1e-6 * huber(np.zeros(6))
 
+    def test_a_level_that_jumps_for_good_is_no_penalty(self):
+        x = torch.zeros(6, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=0)
+        for step in range(40):
+            optimizer.tell([huber(probe) + 1e9 * (step > 4) for probe in optimizer.ask()[0].numpy()])
+        assert huber(x.numpy()) < 1e-3
+
     @pytest.mark.parametrize("trend", [0.03, -0.3, 10])
     def test_a_trend_in_the_level_is_not_taken_for_a_slope(self, trend):
         x, rng = torch.zeros(10, dtype=torch.float64), np.random.default_rng(0)
@@ -353,6 +360,23 @@ class TestLossesWithoutNoise:
     def test_most_runs_find_the_tip_of_the_lowest_tooth(self):
         ends = [solve(sawtooth, np.full(4, 2.3), 1500, seed=seed)[0] for seed in range(5)]
         assert np.median([sawtooth(end) for end in ends]) < -9.95
+
+    @pytest.mark.slow
+    def test_it_slides_along_a_wall_to_the_optimum(self):
+        def loss(x):
+            return np.square(x - [3, -2, 5]).sum() + 1000 * (x[0] > 2)
+
+        assert loss(solve(loss, -np.ones(3), 2000)[0]) == pytest.approx(1, abs=1e-3)
+
+    @pytest.mark.slow
+    def test_a_point_that_the_user_sets_during_a_compass_search_is_kept(self):
+        x = torch.full((4,), 2.3, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=0)
+        while not optimizer.evaluations or not optimizer._method.searching:
+            optimizer.step(lambda: sawtooth(x.numpy()))
+        x.fill_(5.0)
+        optimizer.ask()
+        assert optimizer._method.region.best == pytest.approx(5)
 
     @pytest.mark.slow
     def test_a_compass_search_resumes_bit_for_bit(self):

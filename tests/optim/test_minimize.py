@@ -1,4 +1,6 @@
 import math
+import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -96,3 +98,28 @@ def test_with_budget_to_spare_it_leaves_a_local_minimum():
 def test_a_mistake_is_named(arguments, error, cause):
     with pytest.raises(error, match=cause):
         minimize(*arguments)
+
+
+@pytest.mark.parametrize(("noise", "budget"), [(0, 40), (0.5, 100)])
+def test_a_short_run_among_many_dips_does_not_end_above_a_good_start(noise, budget):
+    def rastrigin(x):
+        return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
+
+    x0, rng = np.array([1.02, -1.02, 2.02]), np.random.default_rng(0)
+    for seed in range(4):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            end = minimize(
+                lambda x: rastrigin(x) + noise * rng.normal(), x0, budget, constraint=Box(-5, 5), seed=seed
+            ).x
+        assert rastrigin(end) <= rastrigin(x0) + 4 * noise
+        assert any("has stalled" in str(each.message) for each in caught) == np.array_equal(end, x0)
+
+
+@pytest.mark.filterwarnings("ignore:AutoSPSA has stalled")
+@pytest.mark.parametrize("beyond", [sys.float_info.max, 1e200, -1e200])
+def test_losses_near_the_end_of_the_range_of_floats_do_not_overflow(beyond):
+    def loss(x):
+        return np.sum((x - [3, -2, 5]) ** 2) if x[0] < 1.1 else beyond
+
+    for seed in range(3):
+        assert loss(minimize(loss, [1, 1, 1], 200, seed=seed).x) <= loss(np.ones(3))

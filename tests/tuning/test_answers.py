@@ -213,3 +213,11 @@ def test_a_tiny_budget_is_kept_to_with_fixed_entries_failures_and_wide_batches(b
     assert (result.status, result.calls) == ("finished", budget)
     assert result.best["x"] < 0.5
     assert not any("Assertion" in (call["error"] or "") for call in result.history)
+
+
+def test_a_budget_that_leaves_no_room_for_a_search_says_so():
+    def run(p, seed):
+        return {"cost": p["x"], "done": p["x"] + random.Random(seed).gauss(0, 0.1)}
+
+    with pytest.warns(RuntimeWarning, match="did not pay for one step"):
+        tune(run, {"x": Box(0, 10)}, 20, constraints={"done": Box(2, 100)})
