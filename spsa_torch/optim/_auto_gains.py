@@ -199,8 +199,7 @@ class Gains:
 
     def adapt_gain(self, at_centre: float, at_average: float, at_best: float) -> None:
         """Raise the gain while the average gains far more on the best point than the centre loses by its noise."""
-        progress = at_best - at_average  # a loss of ground counts in full
-        advantage = min(_PROGRESS_WEIGHT * progress, progress) - (at_centre - at_average)
+        advantage = _PROGRESS_WEIGHT * (at_best - at_average) - (at_centre - at_average)
         if not self.difference / _CLIFF < abs(advantage) < math.inf:  # or it is only rounding
             return
         self.advantage = _blend(self.advantage, advantage, max(1 / self.checks, 0.2))
