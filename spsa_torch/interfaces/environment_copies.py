@@ -10,7 +10,7 @@ import functools
 import itertools
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import gymnasium
@@ -44,6 +44,7 @@ class Copies(gymnasium.Env):
         self._every = (np.arange(max(counts, default=0)) < np.array(counts)[:, None]).ravel()
         self._live = np.zeros(0, dtype=np.int64)
         self._steps: list[Callable[[Any], Any]] = []  # of the live copies
+        self._share_buffers: bool | None = None  # unknown until two copies have stepped side by side
         self._masked = False  # whether any copy has given a mask since the reset
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, self._rows.shape, np.float64)
         self.action_space = gymnasium.spaces.Box(-np.inf, np.inf, (count, len(self._actions.low)), np.float64)
@@ -54,10 +55,11 @@ class Copies(gymnasium.Env):
         live = [k for k, own in enumerate(seeds) if own >= 0]
         self._envs += [self._make() for _ in range(len(self._envs), len(live))]
         self._live, self._steps = np.array(live, dtype=np.int64), [self._envs[k].step for k in live]
+        if self._share_buffers:
+            self._steps = list(map(_copying, self._steps))
         self._rows[:], self._masks[:], self._masked = 0, self._every, False
         self._rows[live, LIVE] = 1
-        last = None
-        for j, k in enumerate(live):
+        for k in live:
             returned = self._envs[k].reset(seed=seeds[k])
             if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], dict)):
                 raise InputError(
@@ -72,9 +74,6 @@ class Copies(gymnasium.Env):
                 ) from None
             if returned[1] and self._actions.counts:
                 self._take_mask(k, returned[1])
-            if returned[0] is last and isinstance(last, np.ndarray | dict | list):
-                self._steps[j - 1 : j + 1] = [_copying(self._envs[each].step) for each in live[j - 1 : j + 1]]
-            last = returned[0]
         return self._rows, {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -82,7 +81,10 @@ class Copies(gymnasium.Env):
         if not self._steps:
             return self._rows, 0.0, False, False, {}
         actions = self._actions.native(action.take(self._live, 0))
-        returned = [step(own) for step, own in zip(self._steps, actions)]  # noqa: B905, which costs time
+        if self._share_buffers is None and len(self._steps) > 1:
+            returned = self._first_steps(list(actions))
+        else:
+            returned = [step(own) for step, own in zip(self._steps, actions)]  # noqa: B905, which costs time
         try:
             rewards, going, seen, infos = self._read(returned)
         except _UNREADABLE:
@@ -98,6 +100,21 @@ class Copies(gymnasium.Env):
     def close(self) -> None:
         for env in self._envs:
             env.close()
+
+    def _first_steps(self, actions: list[Any]) -> list[Any]:
+        """Step every live copy, and find out whether one's step overwrites what another's has returned."""
+        originals, returned = [], []
+        for step, own in zip(self._steps, actions, strict=True):
+            originals.append(step(own))
+            returned.append(_snapshot(originals[-1]))
+        first, second = (list(_buffers(_what_is_read(each))) for each in originals[:2])
+        self._share_buffers = any(
+            a is b or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.may_share_memory(a, b))
+            for a, b in itertools.product(first, second)
+        )
+        if self._share_buffers:
+            self._steps = list(map(_copying, self._steps))
+        return returned
 
     def _read(self, returned: list[Any]) -> _Reading:
         """Of some steps: the rewards, a byte for each that is 1 if it goes on, those ones' observations, and infos."""
@@ -142,7 +159,27 @@ class Copies(gymnasium.Env):
 
 def _copying(step: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """For copies that share one buffer for their observations, which each step would overwrite before it is read."""
-    return lambda action: copy.deepcopy(step(action))
+    return lambda action: _snapshot(step(action))
+
+
+def _snapshot(returned: Any) -> Any:
+    return copy.deepcopy(_what_is_read(returned))
+
+
+def _what_is_read(returned: Any) -> Any:
+    """A step's outcome without the rest of its info, which may hold things that cannot be copied."""
+    if not (isinstance(returned, tuple) and returned and isinstance(info := returned[-1], dict)):
+        return returned
+    return *returned[:-1], {MASK: info[MASK]} if MASK in info else {}
+
+
+def _buffers(value: Any) -> Iterator[Any]:
+    """The parts of a nested value that can be changed in place."""
+    if isinstance(value, np.ndarray | dict | list):
+        yield value
+    if isinstance(value, dict | list | tuple):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _buffers(part)
 
 
 @kernel

@@ -98,6 +98,10 @@ def interval(ends: list[float]) -> str:
 
 def _metric_rows(metrics: dict[str, Any]) -> list[list[str]]:
     return [
-        [name, ", ".join(map(pages.show, value)) if isinstance(value, list) else pages.show(value)]
+        [name, _listed(value) if isinstance(value, list) else pages.show(value)]
         for name, value in metrics.items()
     ]
+
+
+def _listed(values: list[Any]) -> str:
+    return ", ".join(f"[{_listed(each)}]" if isinstance(each, list) else pages.show(each) for each in values)

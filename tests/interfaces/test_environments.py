@@ -76,6 +76,29 @@ def test_each_copy_keeps_its_own_observations_however_they_are_returned(shared):
     assert untidy == tidy
 
 
+class InADict(Aim):
+    """Each observation is a new dict, around one array that all copies share."""
+
+    observation_space, buffer = spaces.Dict(x=Aim.observation_space), np.zeros(1)
+
+    def show(self):
+        self.buffer[:] = super().show()
+        return {"x": self.buffer}
+
+
+class CopiedAtTheReset(Untidy):
+    def reset(self, **settings):
+        seen, info = super().reset(**settings)
+        return seen.copy(), info
+
+
+@pytest.mark.parametrize(("make", "options"), [(InADict, {}), (CopiedAtTheReset, {"shared": True})])
+def test_a_shared_buffer_is_noticed_wherever_it_lies(make, options):
+    problem = Environment(make, options)
+    for _ in range(2):
+        assert problem.play(lambda seen, *_: 20 + 500 * (seen - 1000), np.arange(9)).costs.max() < 1e-9
+
+
 def test_rules_are_compared_on_the_same_episodes():
     table = compare(Aim, {"low": lambda seen: 0 * seen + 19, "high": lambda seen: 0 * seen + 22}, budget=2e3)
     low, high = table["low"].interval

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from spsa_torch import Box, Environment, InputError, NumpySimulator, evaluate, fit, load_policy
+from spsa_torch.reporting import pages
 from spsa_torch.runtime.cluster import Cluster
 from spsa_torch.training import checkpoints
 from spsa_torch.training.callbacks import Checkpoints
@@ -119,3 +120,10 @@ def test_a_robust_search_whose_policy_meets_rare_losses_says_that_it_has_underra
     problem = NumpySimulator(step, [0.0], Box(0, 1), horizon=2)
     result = fit(problem, "policy-search", budget=3e3, options={"robust": robust}, progress=False)
     assert any("set the option robust to false" in note for note in result.notes) == robust
+
+
+def test_a_rule_with_a_matrix_of_weights_is_reported(tmp_path):
+    problem = Environment(Aim, policy=torch.nn.Linear(1, 1))
+    result = fit(problem, budget=300, score_budget=50, out=tmp_path, progress=False)
+    weight = result.policy_module.module.weight.item()
+    assert f"[{pages.show(weight)}]" in (tmp_path / "report.html").read_text()

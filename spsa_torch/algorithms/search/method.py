@@ -113,7 +113,8 @@ class PolicySearch(Algorithm):
             return Batch.of(rows[:, None].expand(-1, len(seeds), -1), seeds.tolist(), most)
         probes = self._jumps() if self.stage == "scan" else self._probes(progress)[:, : len(seeds)]
         if self.stage == "scale":
-            return Batch.of(probes[:1, :_SCALING_EPISODES], seeds[:_SCALING_EPISODES].tolist(), most)
+            count = max(_SCALING_EPISODES, self.ranks)
+            return Batch.of(probes[:1, :count], seeds[:count].tolist(), most)
         batch = Batch.of(torch.cat([probes, average.expand_as(probes[:1])]), seeds.tolist(), most)
         if self.stage == "descend":
             batch.wanted[2] = np.arange(len(seeds)) % _REFERENCE_EVERY == 0
@@ -133,6 +134,8 @@ class PolicySearch(Algorithm):
             return
         self.shortlist.seeds = 0
         self.episode_length = outcome.transitions / int(np.count_nonzero(~np.isnan(costs)))
+        if self.stage in ("score", "confirm"):  # the next batch is an ordinary one, and smaller
+            self.last_cost = min(self.last_cost, math.ceil(2 * self.usual_pairs * self.episode_length))
         if self.stage == "score":
             self._end_search(float(costs.mean()), progress)
             return
@@ -250,7 +253,12 @@ class PolicySearch(Algorithm):
         episode, pairs = self._episode_share(progress), self._pairs(progress)
         least = _LEAST_TRIAL if self.options.robust else _MOST_TRIAL  # it must meet the rare costs too
         reserve = min(max(max(_TRIAL_EPISODES, 3 * pairs) * episode, least), _MOST_TRIAL)
-        return self.updates > 0 and progress + 2 * pairs * episode + reserve > 1 and bool(self._rivals)
+        # A larger batch that is due may use the reserve, but must leave room for one batch of the trial.
+        larger = {"confirm": (len(self.candidates) + 1) * pairs, "score": _SCORING_EPISODES}.get(
+            self.stage, 0
+        )
+        needed = 2 * pairs * episode + max(reserve, larger * episode)
+        return self.updates > 0 and progress + needed > 1 and bool(self._rivals)
 
     def _trial(self, progress: float, most: int) -> Batch:
         """A row for each rival, and the last for the latest policy."""

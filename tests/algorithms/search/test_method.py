@@ -299,3 +299,23 @@ def test_the_pairs_follow_the_length_of_the_run_unless_their_number_is_given(bud
     while not algorithm.updates:
         algorithm.step()
     assert len(algorithm.plan(algorithm.progress).seeds) == pairs
+
+
+class NoisyAim(Aim):
+    def __init__(self):
+        super().__init__(steps=1)
+
+    def reward(self, action):
+        return super().reward(action) + 30 * self.np_random.normal()
+
+
+@pytest.mark.slow
+def test_a_test_of_jumps_does_not_take_the_place_of_the_closing_trial():
+    problem = Environment(NoisyAim, policy=Constant(12))
+    assert all(trained(problem, budget).shortlist.seeds for budget in range(2300, 2600, 25))
+
+
+def test_each_of_many_ranks_has_a_share_of_the_first_batch():
+    search = learner(Aim, 1e4)
+    search.ranks = 12
+    assert all(search.plan(0.0).share(rank, 12).seeds for rank in range(12))
