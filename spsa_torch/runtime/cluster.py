@@ -90,6 +90,8 @@ class Cluster:
         if self.stop.failure is None and not self._heart.is_alive():
             for group in (self._calls, self._beats):
                 dist.destroy_process_group(group)
+            # A group joins its threads only when it is freed, and one that outlives the interpreter aborts the process.
+            del group, self._calls, self._beats
 
     def _portable(self, error: BaseException) -> BaseException:
         """An error that another rank can unpickle."""
