@@ -36,7 +36,7 @@ _FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 16, 128
 _MOST_ENTRIES = 2**18  # of all the directions, where there are more than usual
 # The batches for which a run should have room, with the pairs of a descent and with those of the start.
 _UPDATES, _LADDER_BATCHES = 60, 20
-_AMPLE_UPDATES = 300  # with room for more, an update gets more pairs
+_AMPLE_UPDATES = 1000  # which restarts need; with room for more, an update gets more pairs
 _TRIAL_EPISODES = 96
 _LEAST_TRIAL, _MOST_TRIAL = 0.03, 0.12  # shares of the run
 
