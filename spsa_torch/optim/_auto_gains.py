@@ -43,7 +43,7 @@ _PROGRESS_WEIGHT = 0.3  # the share of the gain on the best point that the centr
 _DIAMETER = 5.0  # in distances at which the loss stops being a parabola
 # The first steps are as short as those after so many directions. Longer ones would scramble a network's weights
 # before the gradient has been measured, in ways that the loss on the training data does not show.
-_HEAD_START_PER_ENTRY, _MOST_HEAD_START = 6, 1400
+_HEAD_START_PER_ENTRY, _LEAST_HEAD_START, _MOST_HEAD_START = 0.25, 280, 1400
 _CLIP = 3.0  # a difference counts for at most this many times their rms
 _AVERAGING = 8.0  # the parameters average about the last 1/8 of the centres
 _CLIFF = 1e6  # times the rms of the differences, beyond which a pair has met a penalty and counts as failed
@@ -124,7 +124,7 @@ class Gains:
         # least 1 / dimension, and shows in how much the curvature varies between directions.
         share = max(1 / self.dimension, min(self.curvature_spread / math.sqrt(2), 1.0))
         newton /= max(1.0, self.gain * (count - 1) * share / 1.5)
-        head_start = min(_HEAD_START_PER_ENTRY * max(self.dimension, 40), _MOST_HEAD_START)
+        head_start = min(max(_HEAD_START_PER_ENTRY * self.dimension, _LEAST_HEAD_START), _MOST_HEAD_START)
         share_of_distance = _DIAMETER / math.sqrt(max(self.directions, head_start))
         return min(newton, share_of_distance * self._parabolic_distance() / self.difference)
 
