@@ -78,9 +78,8 @@ class TrustRegion:
     progress: ProgressTest = field(default_factory=ProgressTest)
     history: History = field(default_factory=History)
     variances: np.ndarray = field(default_factory=terms.FIRST_VARIANCES.copy)
-    hessian: np.ndarray = field(
-        default_factory=no_rows
-    )  # in the parameters' coordinates and the history's unit
+    # In the parameters' coordinates and the history's unit.
+    hessian: np.ndarray = field(default_factory=no_rows)
     # How far a loss lies from that at the centre, as a running mean: at the centre again, at a probe, at a wide one.
     departures: np.ndarray = field(default_factory=lambda: np.zeros(3))
     step_count: int = 0
@@ -242,9 +241,8 @@ class TrustRegion:
         """The part of the model's noise that repeats at the centre confirm. The probes themselves cause the rest."""
         if self.exact:
             return 0.0
-        if (
-            not self.departures[0] or self.history.outliers.any()
-        ):  # a few repeats say little about heavy tails
+        # A few repeats say little about heavy tails.
+        if not self.departures[0] or self.history.outliers.any():
             return self.variances[terms.NOISE]
         bound = self.departures[0] / self.history.unit * (1 + _FEW_STEPS / self.step_count)
         return min(self.variances[terms.NOISE], bound**2)

@@ -84,9 +84,8 @@ class CoupledActorCritic(Algorithm):
         self.average_cost = 0.0  # per unit of time; needed only where transitions have durations
         self.recent_cost = 0.0
         self.begun = self.timed = self.settled = self.surveyed = False
-        self.list_pays: bool | None = (
-            None  # whether the whole values beat the level alone, once that is tried
-        )
+        # Whether the whole values beat the level alone, once that is tried.
+        self.list_pays: bool | None = None
         self.born_at = self.rescaled_at = self.held_until = 0  # numbers of updates
         self.setbacks = self.overflows = 0
 

@@ -20,9 +20,8 @@ TRANSITIONS_TO_FOLLOW = _FOLLOWED * _STEPS
 _LEVEL_WEIGHT = 0.1  # of the mean of those paths, beside their differences
 # Rates, per step, of further discounts that may steady the fit; and by what share the fits to two halves may differ.
 _DAMPINGS, _AGREEMENT = (0.0, 0.002, 0.006, 0.02), 0.25
-_SHORT_SIGHT = (
-    0.06  # the rate under which the values look no further ahead than a few times the paths that fit them
-)
+# The rate under which the values look no further ahead than a few times the paths that fit them.
+_SHORT_SIGHT = 0.06
 _VALUE_RIDGE = 0.3
 _MOST_BUMPS = 128
 _ROUNDING = 1e-6  # a ridge, for each row, that outweighs the errors of sums in float32
