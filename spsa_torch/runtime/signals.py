@@ -7,11 +7,15 @@ from collections.abc import Iterator
 from types import FrameType
 
 
+class _CutShort(BaseException):
+    """No `Exception`, so that a user's code lets it through."""
+
+
 class StopRequest:
     def __init__(self) -> None:
         self.signal: int | None = None
         self.failure: str | None = None  # the reason, if it is no signal
-        self._interrupts = 0
+        self._interrupts, self._cuts_short = 0, False
 
     def __bool__(self) -> bool:
         return self.signal is not None or self.failure is not None
@@ -21,6 +25,19 @@ class StopRequest:
         self._interrupts += number == signal.SIGINT
         if self._interrupts > 1:
             raise KeyboardInterrupt
+        if self._cuts_short:
+            self._cuts_short = False
+            raise _CutShort
+
+    @contextlib.contextmanager
+    def cutting_short(self, allowed: bool = True) -> Iterator[None]:
+        """For work that changes no state. A signal ends it at once, and the code after the block goes on."""
+        with contextlib.suppress(_CutShort):
+            try:
+                self._cuts_short = allowed
+                yield
+            finally:
+                self._cuts_short = False
 
 
 @contextlib.contextmanager

@@ -49,7 +49,9 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     cheap = True
     """Whether `optimum` and `cost` are quick enough to call during training."""
     hurried = False
-    """Set once the user has interrupted the run: an optimum that is not `cheap` is then not worth the wait."""
+    """Set once the run is interrupted: baselines, or an optimum that is not `cheap`, are then not worth the wait."""
+    interruptible = True
+    """Whether a signal may end its work at any point, and it can still be used afterwards."""
     gap_advice = "Raise the budget."
     """What to do about a large gap."""
     gap_unknown = ""

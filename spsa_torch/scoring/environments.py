@@ -24,6 +24,8 @@ _SHOWN_STEPS, _SHOWN_PARTS, _SHOWN_ENTRIES = 1000, 6, 64
 
 
 class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
+    interruptible = False  # copies in other processes would be left in the middle of a step
+
     def __init__(self, problem: Environment, seed: int, exploration: float = 0.0) -> None:
         super().__init__(problem, seed, exploration)
         self._returns = np.zeros(0)  # of the policy that was scored last

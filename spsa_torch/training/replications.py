@@ -106,7 +106,7 @@ def _replication(
                 run = Run.begin(own, allow_import=allow_import)
             result = _stored(home)
             stale = result.get("transitions") != run.algorithm.transitions or scored_with != own.score_budget
-            if not run.algorithm.finished or stale:
+            if not run.algorithm.finished or stale or result["status"] == "interrupted":
                 result = json.loads(train(run, home, stop, [Share(run, report)]).to_json())
     except InputError as error:
         return Replication(seed, "failed", error=str(error), refused=True)

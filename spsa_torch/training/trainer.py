@@ -61,7 +61,10 @@ def _train(
         cause = str(error)
         note = f"{cause[:1].upper()}{cause[1:]}. This is the last good checkpoint, from update {run.algorithm.updates}."
         return run.result("diverged", [note])
-    if run.algorithm.finished:
-        run.compare_with_start()
+    if run.algorithm.finished and not stop:
+        with stop.cutting_short(run.scorer.interruptible):  # a resumed run scores again
+            run.compare_with_start()
+            saver.save()
+            return run.result(run.status, [])
     saver.save()
-    return run.result(run.status, [])
+    return run.result("interrupted", [])

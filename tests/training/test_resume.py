@@ -4,10 +4,14 @@ import signal
 
 import pytest
 
-from spsa_torch import fit
+from spsa_torch import config, fit
 from spsa_torch.problems import building
+from spsa_torch.problems.vector.lost_sales import LostSales
 from spsa_torch.runtime import folder
+from spsa_torch.runtime.signals import deferred_signals
+from spsa_torch.scoring.tabular.scorer import TabularScorer
 from spsa_torch.training import callbacks, checkpoints
+from spsa_torch.training.run import Run
 from tests.processes import SMALL, finish, read_json, start, train
 from tests.tabular import Repair
 from tests.training.simulators import faulty_config
@@ -94,3 +98,32 @@ def test_a_fingerprint_sees_a_changed_table_but_not_its_last_bits():
 
     assert fingerprint(0.0) == fingerprint(1e-15) != fingerprint(1e-5)
     assert building.fingerprint(building.shipped_problem("flow_control", {})) == ""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("phase", ["score", "estimate_gap"])
+def test_ctrl_c_cuts_the_final_scoring_short_and_a_resumed_run_repeats_it(
+    tmp_path, monkeypatch, unbroken, phase
+):
+    original, waited = getattr(TabularScorer, phase), []
+
+    def interrupted(scorer, *arguments):
+        if not scorer.hurried:
+            signal.raise_signal(signal.SIGINT)
+            waited.append(phase)
+        return original(scorer, *arguments)
+
+    with monkeypatch.context() as patch, deferred_signals() as outer:  # which hears what `fit` passes on
+        patch.setattr(TabularScorer, phase, interrupted)
+        result = fit(Repair(), "aca2", budget=8e4, out=tmp_path)
+    assert (waited, outer.signal) == ([], signal.SIGINT)
+    assert (read_json(tmp_path)["status"], result.policy) == ("interrupted", unbroken.policy)
+    resumed = fit(Repair(), out=tmp_path, resume=True)
+    assert (resumed.status, resumed.estimated_gap) == ("finished", unbroken.estimated_gap)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_waits_for_no_baseline(monkeypatch):
+    monkeypatch.setattr(LostSales, "tuned_heuristics", lambda _: pytest.fail("the baselines were tuned"))
+    result = Run(config.load("stock/lost-sales")).result("interrupted", [])
+    assert not any(name.startswith("baseline/") for name in result.metrics)

@@ -77,7 +77,7 @@ class RareEventScorer(Scorer[RareEventProblem, ProbabilityTable]):
             notes.append(_TWO_PHASES)
         cost = float(exact.cost)
         affordable = self.cheap or budget >= _DESCENT_WORK * len(self.problem.target)
-        optimum = self._descent(probabilities, cost) if affordable else None
+        optimum = self._descent(probabilities, cost) if affordable and not self.hurried else None
         return Score(cost, None, metrics | self._statistics(exact), notes, optimum)
 
     def savings(self, policy: ProbabilityTable, other: ProbabilityTable, budget: int) -> np.ndarray | None:

@@ -75,7 +75,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         return [] if self.shipped else examine(self.problem)
 
     def optimum(self) -> Optimum | None:
-        cost = None if self.model is None else self.model.optimum
+        cost = None if self.model is None or (self.hurried and not self.cheap) else self.model.optimum
         return None if cost is None else Optimum(cost, "exact")
 
     def cost(self, policy: Policy) -> float | None:
@@ -89,6 +89,8 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
 
     def score(self, policy: Policy, budget: int) -> Score:
         """The policy and the baselines share `budget`."""
+        if self.hurried:  # tuning and scoring them takes seconds
+            self.baselines = {}
         actors = {"learned": self._actor(policy), **self.baselines}
         most = max(
             budget // 4, _QUICK_STATES
