@@ -26,7 +26,7 @@ from spsa_torch.algorithms.vector.networks import SMOOTH_OUTPUTS, Networks
 from spsa_torch.algorithms.vector.pairs import RunningPairs
 from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
-from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts, draw_seed
+from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts, draw_seed, trace
 from spsa_torch.algorithms.vector.selection import Selection, Timetable, surely_positive
 from spsa_torch.algorithms.vector.stage import LOST, WARM_UP, Stage
 from spsa_torch.interfaces.vector import VectorSimulator, defines
@@ -109,32 +109,34 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def step_cost(self) -> int:
-        if not self.begun:
-            return start.cost(self.actor, self.pairs) + _FIRST_STEPS * self.pool.size
-        if not self.surveyed:
-            return self.pool.size + 2 * (self.pairs + SURVEY_STEPS * -(-self.pairs // _SURVEY_EVERY))
-        trial = self._list_trial_due or self._trial_due
-        return self.timetable.cost(self.transitions) if trial else self._update_cost
+        return self._next_step()[1]
 
     def step(self) -> None:
+        self._next_step()[0]()
+
+    def _next_step(self) -> tuple[Callable[[], None], int]:
+        """What is due, and the most transitions that it can simulate."""
         if not self.begun:
-            self._begin()
-        elif not self.surveyed:
-            self._survey()
-        elif self._list_trial_due:
-            self._list_trial()
-        elif self._trial_due:
-            self._trial()
-        else:
-            if self._mixing_due:
-                self._mix()
-            if self._rescaling_due:
-                self._rescale()
-            listing = self.stage.listing and self.list_pays is not False
-            if listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
-                self.actor.admit_whole_values()
-                self.networks.forget()
-            self._update()
+            return self._begin, start.cost(self.actor, self.pairs) + _FIRST_STEPS * self.pool.size
+        if not self.surveyed:
+            surveyed = math.ceil(self.pairs / _SURVEY_EVERY)
+            return self._survey, self.pool.size + 2 * (self.pairs + SURVEY_STEPS * surveyed)
+        if self._list_trial_due:
+            return self._list_trial, self.timetable.cost(self.transitions)
+        if self._trial_due:
+            return self._trial, self.timetable.cost(self.transitions)
+        return self._prepare_and_update, self._update_cost
+
+    def _prepare_and_update(self) -> None:
+        if self._mixing_due:
+            self._mix()
+        if self._rescaling_due:
+            self._rescale()
+        listing = self.stage.listing and self.list_pays is not False
+        if listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
+            self.actor.admit_whole_values()
+            self.networks.forget()
+        self._update()
 
     # The recursion
 
@@ -284,9 +286,8 @@ class CoupledActorCritic(Algorithm):
         if (probes := self._advance_pool(_DEVIATING, 0)) is None:
             return
         first = self._simulate(Bundle.copies_of(paths.take(probes.rows), 2), probes.actions, 1, strict=True)
-        steps = [first.take(torch.arange(0, first.size, _SURVEY_EVERY, device=first.cost.device))]
-        while len(steps) < SURVEY_STEPS and steps[-1].apart().any():
-            steps.append(self._simulate(Bundle.at(steps[-1].paths, steps[-1].factor), [self.actor], 1))
+        few = first.take(torch.arange(0, first.size, _SURVEY_EVERY, device=first.cost.device))
+        steps = trace(few, self.actor, SURVEY_STEPS, self._simulate)
         self.lengths.find_delay(torch.stack([each.cost[0] - each.cost[1] for each in steps]))
         if (delay := self.lengths.delay) and not self.held_until:
             self.pool.draw_from(Paths.cat([each.paths for each in steps[: 2 * delay]]), self.generator)

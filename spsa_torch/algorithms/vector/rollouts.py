@@ -1,6 +1,6 @@
 """Follows copies of a batch of paths on common random numbers, and totals their costs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -107,6 +107,18 @@ class Rollouts:
         size = len(paths.state) // len(policies)
         shares = (paths.take(slice(k * size, (k + 1) * size)) for k in range(len(policies)))
         return torch.cat([policy(*self.inputs(own)) for policy, own in zip(policies, shares, strict=True)])
+
+
+Simulate = Callable[..., Bundle]
+"""`Rollouts.run`, without its seed."""
+
+
+def trace(first: Bundle, policy: Decider, steps: int, simulate: Simulate) -> list[Bundle]:
+    """Pairs after each of up to `steps` steps, from the `first` until all have met, with that step's costs alone."""
+    trail = [first]
+    while len(trail) < steps and trail[-1].apart().any():
+        trail.append(simulate(Bundle.at(trail[-1].paths, trail[-1].factor), [policy], 1))
+    return trail
 
 
 def draw_seed(generator: torch.Generator) -> int:

@@ -1,19 +1,16 @@
 """Where a policy starts: at the best constant action, or at a rule that it imitates."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.vector.descent import NetworkAdam
-from spsa_torch.algorithms.vector.rollouts import Bundle, uniform
+from spsa_torch.algorithms.vector.rollouts import Bundle, Simulate, uniform
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
-
-Simulate = Callable[..., Bundle]
-"""`Rollouts.run`, without its seed."""
 
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
 _RUNGS, _SPREADING_STEPS = 12, 5
