@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import adverse, design, held_out, textbook
+from vector_problems import adverse, demanding, design, held_out, textbook, unseen
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
@@ -123,6 +123,10 @@ def cases():
         yield Case(f"held out: {name}", make, 120, 0.5)
     for name, make in adverse.PROBLEMS.items():
         yield Case(f"adverse: {name}", make, 120, 0.5)
+    for name, make in demanding.PROBLEMS.items():
+        yield Case(f"demanding: {name}", make, 120, 0.5)
+    for name, make in unseen.PROBLEMS.items():
+        yield Case(f"unseen: {name}", make, 120, 0.5)
 
 
 def main():
