@@ -121,7 +121,7 @@ class ProductNetwork(Controller):
     """
 
     moments: Tensor
-    """(3, size): the number of observations so far, their mean, and their variance."""
+    """(3, size): the weight of the observations so far, their mean, and their variance."""
     numeric: Tensor
     origin: Tensor
     unit: Tensor
@@ -150,9 +150,12 @@ class ProductNetwork(Controller):
         first[:, self.outputs :].normal_(0, _SHARPNESS / _HIDDEN, generator=generator)
         return weights
 
-    def observed(self, sums: Tensor) -> None:
-        """Take in a count of observations, and the sums of their offsets from the mean and of the squares."""
-        count, mean, variance = self.moments
+    def observed(self, sums: Tensor, kept: float = 1.0) -> None:
+        """Take in a count of observations, and the sums of their offsets from the mean and of the squares.
+
+        The earlier observations keep the share `kept` of their weight.
+        """
+        count, mean, variance = kept * self.moments[0], *self.moments[1:]
         total = (count + sums[0]).clamp_min(1)
         shift = sums[1] / total
         variance = ((count * variance + sums[2]) / total - shift**2).relu()

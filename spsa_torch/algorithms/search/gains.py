@@ -13,6 +13,7 @@ import numpy as np
 
 WIDEST, _OWN_WIDEST = 4.0, 0.5
 _LADDER, _RUNGS = 4.0, 3  # the ratio between the first widths that are tried, and their number
+_TOO_WIDE = 8
 _FIRST_SUCCESSES, _SUCCESSES = 0.12, 0.3
 _ADAPTATION = 0.4  # of log c, for each unit by which the share of successes is off
 _HOLD = 0.15  # the share of a search before its gains begin to fall
@@ -46,6 +47,11 @@ class SearchGains:
 
     def width(self, progress: float) -> float:
         return min(self.current, self.ceiling * _LAST_WIDTH ** self._cooling(progress))
+
+    @property
+    def began_too_wide(self) -> bool:
+        """Whether wide probes have had to shrink so far that the weights are mostly their random walk."""
+        return not self.given and self.first > _OWN_WIDEST and self.current < self.first / _TOO_WIDE
 
     def step(self, progress: float, pairs: int, weights: int) -> float:
         """The estimate's entries are about 1/√pairs from noise, and 1/√weights from the gradient."""

@@ -37,6 +37,7 @@ _MOST_ENTRIES = 2**18  # of all the directions, where there are more than usual
 # The batches for which a run should have room, with the pairs of a descent and with those of the start.
 _UPDATES, _LADDER_BATCHES = 60, 20
 _AMPLE_UPDATES = 1000  # which restarts need; with room for more, an update gets more pairs
+_FORGETTING = 5  # in the scaling, a search's nth update weighs about n to this power
 _TRIAL_EPISODES = 96
 _LEAST_TRIAL, _MOST_TRIAL = 0.03, 0.12  # shares of the run
 
@@ -152,7 +153,18 @@ class PolicySearch(Algorithm):
             found = self.stage == "width" and self.gains.try_first_width(1.0 if blind else _successes(costs))
             self.stage = "descend" if found else "width"
         if isinstance(self.controller, ProductNetwork):
-            self.controller.observed(torch.from_numpy(outcome.moments).to(self.player.device))
+            self._rescale(self.controller, torch.from_numpy(outcome.moments).to(self.player.device))
+
+    def _rescale(self, network: ProductNetwork, sums: Tensor) -> None:
+        """Standardise by the latest observations, and rewrite the weights so that the policy acts as before.
+
+        Early probes can stray a hundred times as far as a good policy, and would otherwise set the scale for good.
+        """
+        before = network.moments.clone()
+        network.observed(sums, kept=(self.age + 1) / (self.age + 1 + _FORGETTING))
+        if self.age or self.gains.own:  # a new network's hidden units are meant for whatever scale is found
+            for weights in (network.weights, self.weights):
+                weights.copy_(network.weights_of({"weights": weights, "moments": before}))
 
     def _descend(self, costs: np.ndarray, progress: float) -> None:
         references = costs[2, ~np.isnan(costs[2])]
@@ -167,7 +179,7 @@ class PolicySearch(Algorithm):
         self.controller.weights.lerp_(self.weights.to(self.player.device), 1 / window)
 
         self.gains.adapt(_successes(costs), not spread, progress)
-        if self.restarts.search_ends(references, self.age, progress):
+        if self.restarts.search_ends(references, self.age, progress, self.gains.began_too_wide):
             self.stage = "score"
         elif self.controller.few and jumps.scan_is_due(self.age, progress):
             self.stage = "scan"
@@ -378,6 +390,11 @@ class PolicySearch(Algorithm):
             notes.append(
                 "No two probes ever differed in cost, so nothing was learned. If a reward is that rare, add one for "
                 "getting near to it, or start from a policy that sometimes earns it."
+            )
+        elif self.handed_over() is self.shortlist.states.get("start"):
+            notes.append(
+                "The search ended no better than it began, so its start is handed over. Unless that is good already, "
+                "train for longer, or set the option perturbation to a small value such as 0.1."
             )
         risk = (
             "The search has counted rare, large costs at less than their mean, so the policy may take a bad risk: "

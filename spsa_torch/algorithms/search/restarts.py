@@ -1,7 +1,7 @@
 """When a search has stalled, and which of several is the best.
 
 In the first half of a run, a search that stalls is scored and put aside, and another begins. At half time the best of
-them gets the rest. A search that keeps improving is never interrupted.
+them gets the rest. A search that keeps improving is not interrupted, unless it is the first and began too wide.
 """
 
 import math
@@ -36,7 +36,7 @@ class Restarts:
         """Whether a search has been put aside, and may still be the best."""
         return self.allowed and bool(self.best)
 
-    def search_ends(self, costs: np.ndarray, age: int, progress: float) -> bool:
+    def search_ends(self, costs: np.ndarray, age: int, progress: float, too_wide: bool = False) -> bool:
         """Take in the policy's latest costs."""
         if progress >= _LAST_START or not self.allowed:
             return self.undecided and progress >= _DECISION
@@ -50,7 +50,7 @@ class Restarts:
             improved = mean + math.sqrt(squares) / count < self.record  # by a standard error
             self.record, self.failures = min(mean, self.record), 0 if improved else self.failures + 1
             self.block, self.block_end = (0.0, 0.0, 0.0), age + max(_SHORTEST_BLOCK, age // 3)
-        return self.failures >= _PATIENCE
+        return self.failures >= _PATIENCE or (too_wide and not self.count)
 
     def offer(self, cost: float, state: dict[str, Tensor], width: float) -> bool:
         """Keep a search that has ended, if it is the best so far."""

@@ -1,7 +1,9 @@
 import copy
 
+import gymnasium
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from gymnasium import spaces
 from torch import nn
@@ -132,6 +134,50 @@ def test_a_stalled_search_is_put_aside_and_goes_on_if_no_later_one_is_better():
     assert algorithm.policy()(SEEN)[:, 0].tolist() == pytest.approx([23] * 3, abs=0.3)
 
 
+class Drift(gymnasium.Env):
+    """x' = 1.05x + a + noise at a cost of x² + a², with bounds a hundred times as wide as a good action."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = spaces.Box(-100, 100, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.left = self.np_random.normal(size=1), 10
+        return self.x, {}
+
+    def step(self, action):
+        cost, self.left = float(self.x[0] ** 2 + action[0] ** 2), self.left - 1
+        self.x = 1.05 * self.x + action + self.np_random.normal()
+        return self.x, -cost, False, self.left == 0, {}
+
+
+@pytest.mark.slow
+def test_the_scaling_forgets_how_far_the_first_probes_strayed():
+    value = scipy.linalg.solve_discrete_are(1.05, 1, 1, 1).item()
+    states = column(-1.0, 0.0, 1.0)
+    actions = trained(Drift, 1.5e5).policy()(states)
+    torch.testing.assert_close(actions, -1.05 * value / (1 + value) * states, atol=0.15, rtol=0)
+
+
+def test_a_new_scaling_leaves_the_policy_as_it_is():
+    algorithm = trained(Drift, 3e3)
+    more = learner(Drift, 3e3, seed=1, start=algorithm.policy())
+    more.step()
+    assert not torch.allclose(more.controller.moments[2], algorithm.handed_over()["moments"][2], rtol=0.01)
+    states = column(-1.0, 0.0, 1.0)
+    torch.testing.assert_close(more.policy()(states), algorithm.policy()(states))
+
+
+def test_a_first_search_that_began_far_too_wide_is_put_aside_although_it_improves():
+    algorithm = learner(Aim, 1e5)
+    algorithm.advance(500)
+    assert (algorithm.stage, algorithm.restarts.count) == ("descend", 0)
+    algorithm.gains.first, algorithm.gains.current = 4.0, 0.25
+    algorithm.step()
+    algorithm.step()
+    assert (algorithm.restarts.count, algorithm.gains.current) == (1, 1.0)
+
+
 class Steamroller(Aim):
     """Each unit of the action pays 1, and in one episode of 50 costs 200, so the least is best."""
 
@@ -258,6 +304,7 @@ def test_a_search_that_loses_its_start_hands_the_start_over():
     algorithm = trained(Environment(Ridge, {"steps": 1}), 600, width=0)
     assert algorithm.controller.weights.abs().max() > 0.1
     assert algorithm.policy()(SEEN)[:, 0].tolist() == [20] * 3
+    assert "its start is handed over" in algorithm.diagnostics().notes[0]
 
 
 def test_a_run_that_ends_before_its_trial_hands_over_what_has_looked_best():
