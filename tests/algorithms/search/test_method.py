@@ -155,8 +155,8 @@ class Drift(gymnasium.Env):
 def test_the_scaling_forgets_how_far_the_first_probes_strayed():
     value = scipy.linalg.solve_discrete_are(1.05, 1, 1, 1).item()
     states = column(-1.0, 0.0, 1.0)
-    actions = trained(Drift, 1.5e5).policy()(states)
-    torch.testing.assert_close(actions, -1.05 * value / (1 + value) * states, atol=0.15, rtol=0)
+    actions = trained(Drift, 6e4).policy()(states)
+    torch.testing.assert_close(actions, -1.05 * value / (1 + value) * states, atol=0.1, rtol=0)
 
 
 def test_a_new_scaling_leaves_the_policy_as_it_is():
