@@ -71,13 +71,14 @@ class SparseSolver:
         if not leaks.max() > 0:
             return None
         stretch, solution = 1 / leaks.max() - 1, np.zeros_like(right)
-        operator = LinearOperator(
-            matrix.shape,
-            lambda vector: matrix @ vector + stretch * vector.mean() * leaks,
-            lambda vector: matrix.T @ vector + stretch * (leaks @ vector) / len(vector),
-            dtype=float,
-        )
-        system, residual = operator.T if transposed else operator, right
+        matrix = matrix.T if transposed else matrix
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            if transposed:
+                return matrix @ vector + stretch * (leaks @ vector) / len(vector)
+            return matrix @ vector + stretch * (vector.sum() / len(vector)) * leaks
+
+        system, residual = LinearOperator(matrix.shape, product, dtype=float), right
         # From zero, a right side that is constant or has one entry would make the recursion break down.
         guess = np.random.default_rng(0).standard_normal(len(right))
         zeros = self._zeros(right, transposed)
@@ -88,7 +89,7 @@ class SparseSolver:
             step, failed = bicgstab(system, target / size, guess, rtol=1e-9, maxiter=_DEFLATED_ITERATIONS)
             solution += size * (step if transposed else step + stretch * step.mean())
             solution[zeros] = 0.0  # where the guess and the stretch leave rounding errors
-            residual = right - (matrix.T if transposed else matrix) @ solution
+            residual = right - matrix @ solution
             if np.abs(residual).max() <= _TOLERANCE * (np.abs(solution).max() + np.abs(right).max()) < np.inf:
                 return solution
             if failed:

@@ -129,9 +129,9 @@ class EmpiricalModel:
         """Each state's share of the discounted visits, from the start distribution."""
         (moves, _), now = self._means(), self.simulator.start.numpy()
         if self.periods:
-            total = np.zeros_like(now)
+            total, forward, places = np.zeros_like(now), moves.T, np.arange(self.allowed.shape[1])
             for chosen in policy.T:
-                total, now = total + now, now @ moves[np.arange(len(now)) * self.allowed.shape[1] + chosen]
+                total, now = total + now, forward @ (now[:, None] * (places == chosen[:, None])).ravel()
         else:
             total = _solver(moves, _mixture(policy, self.allowed.shape))(now, True).clip(0)
         return total / total.sum()
@@ -142,24 +142,14 @@ class EmpiricalModel:
 
     def solve(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best policy and its values, by backward induction, or by policy iteration from these `values`."""
-        (moves, costs), states = self._means(), np.arange(len(values))
+        moves, costs = self._means()
         if self.periods:
-            values, policy = np.zeros(len(states)), np.empty((len(states), self.periods), np.int64)
+            values, policy = np.zeros(len(costs)), np.empty((len(costs), self.periods), np.int64)
             for period in reversed(range(self.periods)):
                 ahead = _look_ahead(moves, costs, values)
                 policy[:, period], values = ahead.argmin(1), ahead.min(1)
             return policy, values
-        for iteration in range(_MOST_ITERATIONS):
-            policy = _look_ahead(moves, costs, values).argmin(1)[:, None]
-            own = _values(moves, costs, policy)
-            ahead = _look_ahead(moves, costs, own)
-            values, kept = ahead.min(1), ahead[states, policy[:, 0]]
-            if (kept - values <= _ROUNDING * (np.abs(kept) + np.abs(costs[states, policy[:, 0]]))).all():
-                break
-            # Along a corridor good news travel one state an iteration, so a slow solve looks further ahead.
-            for _ in range(4 * iteration):
-                values = _look_ahead(moves, costs, values).min(1)
-        return policy, own
+        return policy_iteration(moves, costs, values)
 
     def state(self) -> dict[str, Any]:
         """Of a model whose states all have as many draws."""
@@ -212,6 +202,29 @@ class EmpiricalModel:
         entries = self.visits.data * kept.repeat(np.diff(self.visits.indptr))
         moves = scipy.sparse.csr_array((entries, self.visits.indices, self.visits.indptr), self.visits.shape)
         return moves, np.where(self.allowed.numpy(), self.costs / draws.reshape(self.costs.shape), math.inf)
+
+
+def policy_iteration(
+    moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best places (states, 1) and their values, for ``V = min(costs + moves·V)``. A tie goes to the first place.
+
+    It begins with the policy that is greedy for `values` or, without them, with the first place in every state.
+    """
+    states = np.arange(len(costs))
+    if values is None:
+        values = _values(moves, costs, np.zeros((len(states), 1), np.int64))
+    for iteration in range(_MOST_ITERATIONS):
+        policy = _look_ahead(moves, costs, values).argmin(1)[:, None]
+        own = _values(moves, costs, policy)
+        ahead = _look_ahead(moves, costs, own)
+        values, kept = ahead.min(1), ahead[states, policy[:, 0]]
+        if (kept - values <= _ROUNDING * (np.abs(kept) + np.abs(costs[states, policy[:, 0]]))).all():
+            break
+        # Along a corridor good news travel one state an iteration, so a slow solve looks further ahead.
+        for _ in range(4 * iteration):
+            values = _look_ahead(moves, costs, values).min(1)
+    return policy, own
 
 
 def _look_ahead(moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> np.ndarray:

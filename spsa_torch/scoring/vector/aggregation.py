@@ -8,16 +8,17 @@ the end.
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
+from spsa_torch.algorithms.tabular.empirical import policy_iteration
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.scoring.vector.basis import entries_of
 from spsa_torch.scoring.vector.moves import Moves, Tried
 
 _DEPTH, _FEWEST_MEMBERS = 8, 12
 _VANISHING = 1e-4  # a discount's rate, per transition, under which every policy has values
-_MOST_ITERATIONS = 12
 
 
 class Cells:
@@ -68,7 +69,7 @@ def spread_evenly(paths: Paths, count: int, generator: torch.Generator) -> Paths
 
 
 def best_moves(moves: Moves, tried: list[Tried]) -> Callable[[Paths], Tensor]:
-    """Gives each path's move, or −1 for none. A move must gain more than its standard error."""
+    """Gives each path's move, or −1 for none."""
     origins, copies = Paths.cat([batch.origins for batch in tried]), 1 + len(moves)
     cells = Cells(origins)
     columns = [(cells(batch.step.paths), *batch.step[1:4]) for batch in tried]
@@ -76,7 +77,7 @@ def best_moves(moves: Moves, tried: list[Tried]) -> Callable[[Paths], Tensor]:
         torch.cat([part.cpu().view(copies, -1) for part in parts], 1) for parts in zip(*columns, strict=True)
     )  # each (copies, origins)
     discount = discount / (1 + _VANISHING * (duration / duration.mean()).nan_to_num(1.0).clamp_min(1e-3))
-    chosen = _policy_iteration(cells(origins), after, cost, discount)
+    chosen = torch.from_numpy(policy_iteration(*_model(cells(origins), after, cost, discount))[0][:, 0])
 
     def numbers(paths: Paths) -> Tensor:
         cell = cells(paths)
@@ -85,23 +86,14 @@ def best_moves(moves: Moves, tried: list[Tried]) -> Callable[[Paths], Tensor]:
     return numbers
 
 
-def _policy_iteration(cell: Tensor, after: Tensor, cost: Tensor, discount: Tensor) -> Tensor:
-    """Each cell's best row of the samples. Row 0 is the policy's own action."""
-    members, origins = cell.bincount().double(), torch.arange(len(cell))
-    chosen = torch.zeros(len(members), dtype=torch.int64)
-
-    def means(samples: Tensor) -> Tensor:
-        return samples.new_zeros(*samples.shape[:-1], len(members)).index_add_(-1, cell, samples) / members
-
-    for _ in range(_MOST_ITERATIONS):
-        taken = chosen[cell], origins
-        matrix = torch.eye(len(members), dtype=torch.float64)
-        matrix.index_put_((cell, after[taken]), -discount[taken] / members[cell], accumulate=True)
-        ahead = cost + discount * torch.linalg.solve_ex(matrix, means(cost[taken])).result[after]
-        losses = ahead - ahead[0]
-        mean = means(losses)
-        errors = ((means(losses.square()) - mean.square()).clamp_min(0) / members).sqrt()
-        chosen, last = (mean + errors).argmin(0), chosen
-        if chosen.equal(last):
-            break
-    return chosen
+def _model(
+    cell: Tensor, after: Tensor, cost: Tensor, discount: Tensor
+) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The discounted frequencies of the next cells and the mean costs, by cell and then by row of the samples."""
+    members, copies = cell.bincount(), len(after)
+    rows = (cell * copies + torch.arange(copies)[:, None]).flatten()
+    shares, size = (discount / members[cell]).flatten().numpy(), len(members) * copies
+    frequencies = scipy.sparse.csr_array(
+        (shares, (rows.numpy(), after.flatten().numpy())), (size, len(members))
+    )
+    return frequencies, rows.bincount((cost / members[cell]).flatten(), size).view(-1, copies).numpy()
