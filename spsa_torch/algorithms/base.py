@@ -48,6 +48,8 @@ class Algorithm(nn.Module, ABC):
     """Whether it schedules its gains by `progress`. Any other method gets a time limit as a budget."""
     time_share = 0.0
     """The share of the time limit that is spent, if there is one. The trainer sets it before each step."""
+    reviewed = 0
+    """How many of its transitions have estimated its gap, to decide whether it goes on."""
     threads = 1
     """How many threads torch may use in its steps."""
     common_random_numbers = False

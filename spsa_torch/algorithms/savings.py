@@ -45,11 +45,12 @@ def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float |
 
     With savings H and F, the estimate is H·exp(F/H − 1). Where the two are close that is F, which the challenger has
     proved. Where noise of size b gives H = gap + b and F = gap − b, as it does to second order, the estimate stays
-    within a quarter of the gap until b is four times the gap. From noise alone it is b/7. Only chance
-    makes F the larger, and the estimate is then a weighted mean of the two.
+    within a quarter of the gap until b is four times the gap. From noise alone it is b/7, and since no
+    gap is negative, an F below −H counts as −H. Only chance makes F the larger, and the estimate is then a weighted
+    mean of the two.
     """
     high, low = hopeful.saving, fresh.saving
-    saving = high * math.exp(min(low / high - 1, 0)) if high > _ROUNDING else 0.0
+    saving = high * math.exp(min(max(low / high, -1), 1) - 1) if high > _ROUNDING else 0.0
     if low > high > _ROUNDING:
         saving += _FRESH_WEIGHT * (low - high)
     return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else _VAGUE) else saving

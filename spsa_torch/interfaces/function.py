@@ -36,6 +36,8 @@ class FunctionSimulator(Simulator):
         tensor([2.], dtype=torch.float64)
     """
 
+    seconds_per_transition = 5e-6
+
     def __init__(
         self,
         step: Step,

@@ -1,5 +1,6 @@
 """A Markov decision process that can be simulated from any state."""
 
+import math
 import numbers
 import reprlib
 import warnings
@@ -59,6 +60,8 @@ class Simulator(Problem):
     # Names for policy.csv and the report. A shipped problem leaves out the states that it has added.
     state_labels: Sequence[str | int] | None = None
     action_labels: Sequence[str | int] | None = None
+    seconds_per_transition: float = 1e-7
+    """Roughly how long a transition takes in a large batch. A larger figure lowers the default budgets."""
     # The library reads only these two, since a subclass may have its own use for the name `horizon`.
     _horizon: int | None = None
     _timed: bool | None = None  # whether `forward` gives durations; None until it has been tried
@@ -145,6 +148,11 @@ def horizon_of(simulator: Simulator) -> int | None:
     return simulator._horizon
 
 
+def transitions_in(seconds: float, simulator: Simulator) -> int:
+    """At the speed that it declares. A measured speed would make a seed's result depend on the machine."""
+    return max(round(seconds / simulator.seconds_per_transition), 1)
+
+
 def has_durations(simulator: Simulator) -> bool:
     """Whether `forward` gave durations when the simulator was checked."""
     return bool(simulator._timed)
@@ -159,6 +167,8 @@ def recheck(simulator: Simulator) -> None:
     states = positive_integer("states", simulator.states)
     if simulator._horizon is not None:
         simulator._horizon = positive_integer("horizon", simulator.horizon)
+    if not (isinstance(seconds := simulator.seconds_per_transition, numbers.Real) and 0 < seconds < math.inf):
+        raise InputError(f"seconds_per_transition must be a positive number, such as 1e-6; got {seconds!r}")
     simulator.discount = _checked_discount(simulator.discount, simulator._horizon)
     simulator.actions = _checked_actions(simulator.actions, states)
     simulator.terminal = _checked_terminal(simulator.terminal, states, simulator.discount, simulator._horizon)

@@ -52,6 +52,10 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     """Set once the run is interrupted: baselines, or an optimum that is not `cheap`, are then not worth the wait."""
     interruptible = True
     """Whether a signal may end its work at any point, and it can still be used afterwards."""
+    checked = 0
+    """The fewest transitions that the check of a user's problem simulates."""
+    ample = 2 * 10**6
+    """Transitions that are enough for `estimate_gap`, unless training took over ten times as many."""
     gap_advice = "Raise the budget."
     """What to do about a large gap."""
     gap_unknown = ""
@@ -93,9 +97,13 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     def score(self, policy: SomePolicy, budget: int) -> Score:
         """The exact cost or, failing that, an estimate from about `budget` fresh transitions."""
 
-    def gap_budget(self, trained: int) -> int:
-        """The transitions for `estimate_gap`: a quarter of a run's with its scoring, and less of a long one's."""
-        return min((trained + self.default_budget(trained)) // 3, max(trained // 10, 2 * 10**6))
+    def gap_budget(self, trained: int, reviewed: int = 0) -> int:
+        """The transitions for `estimate_gap`, given those of training and those among them that estimated the gap.
+
+        All estimates together take a quarter of the run, with its check and its scoring, and less of a long one.
+        """
+        others = self.checked + trained - reviewed + self.default_budget(trained)
+        return min(others // 3 - reviewed, max(trained // 10, self.ample))
 
     def estimate_gap(self, policy: SomePolicy, budget: int) -> float | None:
         """The share that a better policy could still save, from about `budget` fresh transitions alone."""

@@ -260,7 +260,9 @@ class Run:
         gap, estimated_gap = relative_gap(score.cost, optimum.cost if optimum else None), None
         notes = notes + score.notes
         if ended and math.isfinite(score.cost):
-            budget = self.planned.score_budget or self.scorer.gap_budget(algorithm.transitions)
+            budget = self.planned.score_budget or self.scorer.gap_budget(
+                algorithm.transitions, algorithm.reviewed
+            )
             estimated_gap = self.scorer.estimate_gap(policy, budget)
             if optimum != Optimum(score.cost, "exact"):  # at an optimum of zero, `gap` cannot show this
                 notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)

@@ -17,12 +17,13 @@ from spsa_torch.policies.tabular import TabularPolicy
 # Without a budget: how many times the usual one a run may take, and how many times its target a gap must be for that.
 _CAP, _LENIENCE = 4, 10
 _REVIEW_SHARE = 1 / 12  # of the transitions so far
+_LATEST_REVIEW = 2 / 3  # of the budget. A later one would take nearly as much as it could save.
 
 
 class TabularMethod(Algorithm):
     """The registry says which actions each method takes, and a run refuses the others before it builds one."""
 
-    saved: ClassVar[tuple[str, ...]] = ("budget", "next_review")
+    saved: ClassVar[tuple[str, ...]] = ("budget", "next_review", "reviewed")
     problem: Simulator
     sampler: Sampler
     next_review: int | None = None
@@ -55,7 +56,7 @@ class TabularMethod(Algorithm):
             return False
         if self.transitions + self.step_cost > self.budget:
             return self.budget < _CAP * self.usual_budget
-        return self.transitions >= self.next_review
+        return self.next_review <= self.transitions <= _LATEST_REVIEW * self.budget
 
     @property
     def awaits_rare_costs(self) -> bool:
@@ -72,7 +73,7 @@ class TabularMethod(Algorithm):
         at_the_end = self.transitions + self.step_cost > self.budget
         budget = int(_REVIEW_SHARE * self.transitions)
         gap, spent = estimate_gap(self.problem, self.policy(), budget, self.generator, self.sampler.sample)
-        self.transitions += spent
+        self.transitions, self.reviewed = self.transitions + spent, self.reviewed + spent
         self.next_review = UNLIMITED if at_the_end else 2 * self.transitions
         small = gap is not None and gap <= self.target_gap * (_LENIENCE if at_the_end else 1)
         if small and not self.awaits_rare_costs:

@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.tabular.actors.base import Actor
-from spsa_torch.interfaces.function import FunctionSimulator
-from spsa_torch.interfaces.tabular import Simulator, Transitions
+from spsa_torch.interfaces.tabular import Simulator, Transitions, transitions_in
 
 # Transitions simulated in one call: enough to hide its overhead, few enough to stay in the cache.
 _SLICE = 2**17
-# A default budget stops growing with the problem at this size, until that leaves too little for a state.
-_LARGE_BUDGET = 2 * 10**8
-_LARGE_BUDGET_IN_PYTHON = 4 * 10**6  # for a plain function, which takes microseconds a transition
+# A default budget stops growing with the problem at this much simulation, until a state would get too little.
+_LARGE_SECONDS = 20.0
 _LEAST_PER_STATE = 10**4
 
 
@@ -32,9 +30,7 @@ class Sampler:
     def __init__(self, simulator: Simulator, common: bool) -> None:
         self.simulator, self.common = simulator, common
         self.sample = simulator.sample  # a run on several processes puts their joint sampler here
-        self.large_budget = (
-            _LARGE_BUDGET_IN_PYTHON if isinstance(simulator, FunctionSimulator) else _LARGE_BUDGET
-        )
+        self.large_budget = transitions_in(_LARGE_SECONDS, simulator)
         self.states = torch.arange(simulator.states)
         self.live_states = simulator.states - int(simulator.terminal.sum())
         self._allowed = (

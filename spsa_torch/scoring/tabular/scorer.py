@@ -13,7 +13,7 @@ from spsa_torch.exact import criteria
 from spsa_torch.exact.model import Chain, ExactModel, PolicyValues, Solution, exact_model_of
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.randomness import derive_seed, stream
-from spsa_torch.interfaces.tabular import Simulator, has_durations, horizon_of
+from spsa_torch.interfaces.tabular import Simulator, has_durations, horizon_of, transitions_in
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import PeriodTable, ProbabilityTable, TabularPolicy
@@ -28,9 +28,11 @@ from spsa_torch.scoring.vector.simulation import EXPLODED
 from spsa_torch.scoring.views import TabularView
 
 _MOST_CHEAP_STATES = 2500
+_AMPLE_SECONDS = 1.25  # of a slow simulator
 
 
 class TabularScorer(Scorer[Simulator, TabularPolicy]):
+    checked = 7000
     gap_unknown = (
         "The budget is too small for the gap to be estimated, so the policy may be far from the best one. "
         "Raise the budget, or score_budget if you have set it."
@@ -39,6 +41,7 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
     def __init__(self, problem: Simulator, seed: int, exploration: float = 0.0) -> None:
         super().__init__(problem, seed, exploration)
         self.model = exact_model_of(problem)
+        self.ample = min(self.ample, max(transitions_in(_AMPLE_SECONDS, problem), 10**5))
         self.cheap = problem.states * (horizon_of(problem) or 1) <= _MOST_CHEAP_STATES
         few_actions = not isinstance(problem.actions, Box) or problem.actions.low.shape[1] <= 2
         self.gap_advice = "Raise the budget" + (
@@ -75,7 +78,7 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         return None if self.model is None else float(_exact(self.model, policy).cost)
 
     def default_budget(self, trained: int) -> int:
-        return min(max(trained // 4, min(trained, 10**5), 10**4), 4 * 10**6)
+        return min(max(trained // 4, min(trained, 10**5), 10**4), 2 * self.ample)
 
     def score(self, policy: TabularPolicy, budget: int) -> Score:
         if self.model is None:
@@ -89,10 +92,6 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
             )
         metrics = {} if isinstance(policy, PeriodTable) else self.model.metrics(_chain(self.model, policy))
         return Score(cost, None, metrics, notes)
-
-    def gap_budget(self, trained: int) -> int:
-        """A very short training gets as many as checking the simulator has taken."""
-        return max(super().gap_budget(trained), 10**4)
 
     def estimate_gap(self, policy: TabularPolicy, budget: int) -> float | None:
         try:

@@ -123,9 +123,9 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         interval, notes = None if exact["learned"] else own.interval, own.notes + notes + self._faults
         return Score(own.cost, interval, metrics, notes, rare_losses=own.rare_losses)
 
-    def gap_budget(self, trained: int) -> int:
+    def gap_budget(self, trained: int, reviewed: int = 0) -> int:
         """The least squares take about as long for each transition as a long training does."""
-        return min(super().gap_budget(trained), 2 * 10**5 + trained // 12)
+        return min(super().gap_budget(trained, reviewed), 2 * 10**5 + trained // 12)
 
     def estimate_gap(self, policy: Policy, budget: int) -> float | None:
         """The larger of what policy iteration finds, and what a baseline has surely saved in scoring."""

@@ -1,11 +1,12 @@
 """The estimated gap, its notes, and the default budget that follows it."""
 
 import math
+import traceback
 
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, Grid, Simulator, exact, fit, load_mdp, samplers
+from spsa_torch import Box, Choices, Grid, InputError, Simulator, exact, fit, load_mdp, samplers
 from spsa_torch.algorithms.savings import Costs, saving_between
 from spsa_torch.algorithms.tabular import sampling
 from spsa_torch.algorithms.tabular.gap import estimate_gap
@@ -89,7 +90,7 @@ def test_a_budget_too_small_for_an_estimate_is_noted():
 
 @pytest.fixture
 def small_defaults(monkeypatch):
-    monkeypatch.setattr(sampling, "_LARGE_BUDGET", 10**5)
+    monkeypatch.setattr(sampling, "_LARGE_SECONDS", 0.01)
     monkeypatch.setattr(sampling, "_LEAST_PER_STATE", 10**3)
 
 
@@ -123,6 +124,44 @@ def test_a_run_resumes_exactly_after_its_budget_has_grown_and_a_budget_then_ends
     limited = Run.resume(tmp_path, {}, Corridor())
     limited.algorithm.advance(math.inf)
     assert 1.7e5 < limited.algorithm.transitions <= 1.8e5
+
+
+class Counted(Corridor):
+    """Counts its transitions, and apart from them those that estimate a gap."""
+
+    law, simulated, estimating = Simulator.law, 0, 0
+
+    def forward(self, state, action, generator):
+        self.simulated += len(state)
+        if any(frame.f_code is estimate_gap.__code__ for frame, _ in traceback.walk_stack(None)):
+            self.estimating += len(state)
+        return super().forward(state, action, generator)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("small_defaults")
+@pytest.mark.parametrize("budget", [2e3, 3e4, 1e6, None])
+def test_all_estimates_together_take_at_most_a_quarter_of_a_run(budget):
+    problem = Counted()
+    assert fit(problem, budget=budget).estimated_gap > 0.9
+    assert 0 < problem.estimating <= problem.simulated / 4
+
+
+def test_a_simulator_that_says_it_is_slow_gets_smaller_budgets():
+    usual, slow = Corridor(), Corridor()
+    slow.seconds_per_transition = 1e-5
+    usual, slow = (prepare(each, "rpafa2") for each in (usual, slow))
+    assert slow.algorithm.budget == 2 * 10**6 < usual.algorithm.budget
+    assert slow.scorer.gap_budget(10**6) < usual.scorer.gap_budget(10**6)
+    assert slow.scorer.default_budget(10**7) < usual.scorer.default_budget(10**7)
+
+
+@pytest.mark.parametrize("seconds", [0, math.nan, "1e-6"])
+def test_a_transition_takes_a_positive_time(seconds):
+    problem = Corridor()
+    problem.seconds_per_transition = seconds
+    with pytest.raises(InputError, match="seconds_per_transition must be a positive number"):
+        fit(problem)
 
 
 class Ageing(Simulator):
