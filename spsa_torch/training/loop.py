@@ -20,6 +20,11 @@ from spsa_torch.training.run import Run
 
 # Long beside Lightning's own cost for a step, and short beside a person's patience.
 _CHUNK_SECONDS = 0.1
+_PATIENCE = 0.4  # seconds for a step to end in, after Ctrl-C
+
+
+class StepAbandonedError(Exception):
+    """A signal has ended a long step halfway, so the algorithm's state is not whole."""
 
 
 class Training(LightningModule):
@@ -41,17 +46,23 @@ class Training(LightningModule):
             algorithm.transitions / (algorithm.progress or 1) if run.planned.seconds else algorithm.budget
         )
         milestone = next_milestone(algorithm.transitions, budget)
-        began = last = time.perf_counter()
-        with torch_threads(algorithm.threads):
-            while not (algorithm.finished or self.stop or algorithm.transitions >= milestone):
-                algorithm.step()
-                now = time.perf_counter()
-                run.spend(now - last)
-                last = now
-                if now - began > _CHUNK_SECONDS:
-                    break
-        self.at_milestone = algorithm.transitions >= milestone
-        self.trainer.should_stop = algorithm.finished or bool(self.stop)
+        with torch_threads(algorithm.threads), self.stop.cutting_short(run.interruptible, _PATIENCE):
+            self._step_towards(milestone)
+            self.at_milestone = algorithm.transitions >= milestone
+            self.trainer.should_stop = algorithm.finished or bool(self.stop)
+            return
+        raise StepAbandonedError
+
+    def _step_towards(self, milestone: float) -> None:
+        algorithm, began = self.run.algorithm, time.perf_counter()
+        last = began
+        while not (algorithm.finished or self.stop or algorithm.transitions >= milestone):
+            algorithm.step()
+            now = time.perf_counter()
+            self.run.spend(now - last)
+            last = now
+            if now - began > _CHUNK_SECONDS:
+                break
 
 
 def next_milestone(transitions: int, budget: float) -> float:

@@ -67,6 +67,8 @@ class Run:
         self.behaviour = behaviour.observe(self.problem)
         self.start: Policy | None = None
         self.keeps_start = False
+        self.interruptible = self.scorer.interruptible
+        """Whether a signal may end a step at any point. It may not if other processes take part in it."""
         self.history: History = []
         self.seconds = 0.0
 

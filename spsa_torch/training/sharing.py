@@ -34,7 +34,7 @@ def share(run: Run, cluster: Cluster, allow_import: bool) -> None:
             f"{run.planned.algorithm_name} does not simulate from every state, so ranks cannot share one run "
             f"of it: give each a replication with --seeds, or start it without torchrun"
         )
-    cluster.local["problem"] = run.problem
+    cluster.local["problem"], run.interruptible = run.problem, False
     identity = (run.planned.data(), allow_import, run.fingerprint, cluster.local.get("call"))
     cluster.call(_prepare, [identity] * cluster.size)
     if isinstance(sampler, Sampler):

@@ -13,7 +13,7 @@ from spsa_torch.runtime.signals import StopRequest
 from spsa_torch.training import checkpoints
 from spsa_torch.training.board import Board
 from spsa_torch.training.callbacks import Checkpoints, Monitor, in_notebook
-from spsa_torch.training.loop import drive
+from spsa_torch.training.loop import StepAbandonedError, drive
 from spsa_torch.training.outputs import with_figures, write_outputs
 from spsa_torch.training.result import Result
 from spsa_torch.training.run import Run, one_thread
@@ -61,6 +61,8 @@ def _train(
         cause = str(error)
         note = f"{cause[:1].upper()}{cause[1:]}. This is the last good checkpoint, from update {run.algorithm.updates}."
         return run.result("diverged", [note])
+    except StepAbandonedError:
+        run.restore(checkpoints.from_bytes(saver.last))
     if run.algorithm.finished and not stop:
         with stop.cutting_short(run.scorer.interruptible):  # a resumed run scores again
             run.compare_with_start()

@@ -1,6 +1,7 @@
 import errno
 import os
 import signal
+import time
 
 import pytest
 
@@ -120,6 +121,30 @@ def test_ctrl_c_cuts_the_final_scoring_short_and_a_resumed_run_repeats_it(
     assert (read_json(tmp_path)["status"], result.policy) == ("interrupted", unbroken.policy)
     resumed = fit(Repair(), out=tmp_path, resume=True)
     assert (resumed.status, resumed.estimated_gap) == ("finished", unbroken.estimated_gap)
+
+
+class Stalling(Repair):
+    """Hears Ctrl-C in its 300th call, and then takes half a minute over that call."""
+
+    calls, waited = 0, False
+
+    def forward(self, state, action, generator):
+        self.calls += 1
+        if self.calls == 300:
+            signal.raise_signal(signal.SIGINT)
+            for _ in range(3000):
+                time.sleep(0.01)
+            self.waited = True
+        return super().forward(state, action, generator)
+
+
+@pytest.mark.slow
+def test_ctrl_c_abandons_a_long_step_and_a_resumed_run_repeats_it(tmp_path, unbroken):
+    problem = Stalling()
+    with deferred_signals() as outer:
+        result = fit(problem, "aca2", budget=8e4, out=tmp_path)
+    assert (result.status, outer.signal, problem.waited) == ("interrupted", signal.SIGINT, False)
+    assert fit(problem, out=tmp_path, resume=True).policy == unbroken.policy
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from spsa_torch._errors import InputError, require_memory
 from spsa_torch.algorithms.tabular.base import TabularMethod
 from spsa_torch.algorithms.tabular.menus import Menu, lattice_points
 from spsa_torch.algorithms.tabular.sampling import Sampler
-from spsa_torch.interfaces.tabular import Simulator, horizon_of
+from spsa_torch.interfaces.tabular import Simulator, horizon_of, transitions_in
 from spsa_torch.optim import Box
 from spsa_torch.options.tabular.fitted_model import FittedModelOptions
 from spsa_torch.policies.tabular import TabularPolicy
@@ -23,7 +23,7 @@ from spsa_torch.policies.tabulating import tabulate
 
 _USUAL_DRAWS, _LEAST_USUAL_BUDGET = 5000, 4 * 10**6
 _LARGEST_LATTICE = 10**4
-_STEP = 2**21  # the most transitions in a step, unless one draw of everything takes more
+_STEP, _STEP_SECONDS = 2**21, 0.5  # the most in a step, unless one draw of everything takes more
 
 
 class FittedModel(TabularMethod):
@@ -64,7 +64,8 @@ class FittedModel(TabularMethod):
 
     @property
     def step_cost(self) -> int:
-        affordable = min(self.budget - self.transitions, _STEP) // self.pairs
+        most = min(_STEP, transitions_in(_STEP_SECONDS, self.problem))
+        affordable = min(self.budget - self.transitions, most) // self.pairs
         return self.pairs * max(1, min(max(self.draws // 2, 4), affordable))
 
     def step(self) -> None:

@@ -67,7 +67,7 @@ class RareEventScorer(Scorer[RareEventProblem, ProbabilityTable]):
         metrics = {
             "exact_zeta": float(exact.zeta),
             "exact_rate": float(exact.rate),
-            "exact_probability": event_probability(self.problem, probabilities),
+            "exact_probability": None if self.hurried else event_probability(self.problem, probabilities),
             "plain_cost": plain_cost(self.problem, probabilities),
         }
         notes = []

@@ -27,7 +27,8 @@ from spsa_torch.scoring.vector.rollouts import simulate
 from spsa_torch.scoring.vector.simulation import EXPLODED
 from spsa_torch.scoring.views import TabularView
 
-_MOST_CHEAP_STATES = 2500
+_MOST_CHEAP_STATES, _MOST_HURRIED_STATES = 2500, 10**4
+_HURRIED_BUDGET = 10**4  # a few long paths take far longer for each transition than training did
 _AMPLE_SECONDS = 1.25  # of a slow simulator
 
 
@@ -68,6 +69,11 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
             return None
         return criteria.solve(self.model, lambda model: model.solution)
 
+    @property
+    def _affordable_model(self) -> ExactModel | None:
+        """After Ctrl-C a large one takes too long to evaluate even one policy."""
+        return None if self.hurried and self.problem.states > _MOST_HURRIED_STATES else self.model
+
     def optimum(self) -> Optimum | None:
         if self.model is None or self.solution is None or not np.isfinite(self.solution.cost):
             return None
@@ -81,16 +87,17 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         return min(max(trained // 4, min(trained, 10**5), 10**4), 2 * self.ample)
 
     def score(self, policy: TabularPolicy, budget: int) -> Score:
-        if self.model is None:
+        if (model := self._affordable_model) is None:
+            budget = min(budget, _HURRIED_BUDGET) if self.hurried else budget
             return simulated_score(self.problem, policy, budget, self.seed)
-        cost, notes = float(_exact(self.model, policy).cost), []
+        cost, notes = float(_exact(model, policy).cost), []
         if math.isinf(cost):
             notes.append("Under this policy some paths never end, so it has no total cost.")
         if self.solution is not None and not self.solution.converged:
             notes.append(
                 f"Policy iteration stopped at its cap, {self.solution.residual:.3g} short of optimal in some state."
             )
-        metrics = {} if isinstance(policy, PeriodTable) else self.model.metrics(_chain(self.model, policy))
+        metrics = {} if isinstance(policy, PeriodTable) else model.metrics(_chain(model, policy))
         return Score(cost, None, metrics, notes)
 
     def estimate_gap(self, policy: TabularPolicy, budget: int) -> float | None:
@@ -170,7 +177,8 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
                 "Policy, by the state's parts", first, second, image.T.numpy(), label
             )
         if values is not None:
-            exact = None if self.model is None else _exact(self.model, policy).values
+            model = self._affordable_model
+            exact = None if model is None else _exact(model, policy).values
             if exact is not None and problem.discount is None:  # h is fixed only up to a constant
                 exact = exact + (values - exact)[exact.argmin()]
             label = {None: "relative value h", 1.0: "cost to go V"}.get(

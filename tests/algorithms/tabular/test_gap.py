@@ -181,6 +181,7 @@ def test_an_interval_that_the_discount_outlasts_says_that_it_may_miss():
 def test_an_interrupted_run_does_not_wait_for_a_large_problem_s_optimum():
     small, large = (prepare(flow(buffer=size), "aca2").result("interrupted", []) for size in (10, 3000))
     assert (small.gap > 0, large.gap, large.cost_method) == (True, None, "exact")
+    assert prepare(flow(buffer=12000), "aca2").result("interrupted", []).cost_method == "simulated"
 
 
 def test_a_policy_at_an_optimum_of_zero_gets_no_note_on_its_gap():
