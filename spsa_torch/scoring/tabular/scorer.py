@@ -28,7 +28,9 @@ from spsa_torch.scoring.vector.simulation import EXPLODED
 from spsa_torch.scoring.views import TabularView
 
 _MOST_CHEAP_STATES, _MOST_HURRIED_STATES = 2500, 10**4
-_HURRIED_BUDGET = 10**4  # a few long paths take far longer for each transition than training did
+# A few long paths take far longer for each transition than training did. So a slow chain keeps this share of them.
+_NARROWEST = 1 / 2
+_HURRIED_BUDGET = 10**4
 _AMPLE_SECONDS = 1.25  # of a slow simulator
 
 
@@ -235,6 +237,7 @@ def simulated_score(simulator: Simulator, policy: TabularPolicy, transitions: in
         {"policy": act},
         transitions,
         derive_seed(seed, "score"),
+        _NARROWEST,
     )
     if costs["policy"].notes == [EXPLODED]:  # finitely many states cannot run away
         note = "The simulator gave a cost that is not finite in scoring, so the policy has no score."
