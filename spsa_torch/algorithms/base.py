@@ -84,7 +84,8 @@ class Algorithm(nn.Module, ABC):
     def start_from(self, rule: Callable[..., Any]) -> Policy | None:
         """Before the first step: begin at this rule, which is called as the finished policy would be.
 
-        If it returns the rule as a finished policy, the run hands that back unless it has learned a better one.
+        It returns the rule as a finished policy, which the run hands back unless it has learned a better one.
+        A method that can only imitate the rule returns None, and its `policy` then stands in for the rule.
         """
         raise InputError("this method cannot start from a given policy: leave out start")
 

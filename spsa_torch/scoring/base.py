@@ -1,7 +1,7 @@
 """What the trainer needs to score and draw a policy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
@@ -75,6 +75,10 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
 
     def adopt(self, policy: SomePolicy) -> None:
         """Seek the optimum among the policies of this one's form. A run gives its first policy."""
+        return
+
+    def add_baseline(self, name: str, rule: Callable[..., Any]) -> None:
+        """Score this rule beside every policy, in a family that has baselines."""
         return
 
     def check_problem(self, common_random_numbers: bool) -> list[str]:

@@ -86,6 +86,9 @@ class Run:
             start = checkpoints.load_policy(settings.start)
         if start is not None:
             run.start = run.algorithm.start_from(start)
+            if run.start is None:
+                run.start = run.algorithm.policy()
+                run.scorer.add_baseline("start", start)
         return run
 
     @classmethod
@@ -243,7 +246,8 @@ class Run:
         )
         self.behaviour = checkpoint.behaviour | self.behaviour
         if self.start is None and checkpoint.start is not None:
-            self.start = checkpoints.unpack_policy(checkpoint.start).usable_like(self.algorithm.policy())
+            start = checkpoints.unpack_policy(checkpoint.start).usable_like(self.algorithm.policy())
+            self.start = start.on(self.problem).to(self.planned.device)
         self.spend(0.0)
 
     def warm_up(self) -> None:

@@ -10,7 +10,21 @@ import numpy as np
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, Grid, InputError, Simulator, System, TupleStates, exact, fit, load_policy
+from spsa_torch import (
+    Box,
+    Choices,
+    Grid,
+    InputError,
+    Integers,
+    Simulator,
+    System,
+    TupleStates,
+    VectorSimulator,
+    exact,
+    fit,
+    load_policy,
+    samplers,
+)
 from spsa_torch._errors import require_memory
 from spsa_torch.policies.tabular import ActionTable
 from spsa_torch.problems.building import shipped_problem
@@ -44,6 +58,44 @@ def test_a_poor_start_is_improved_on_after_resuming_too(tmp_path):
     result = fit(Repair(), budget=2e4, out=tmp_path, resume=True)
     assert result.cost < 0.9 * idle
     assert load_policy(tmp_path).table() == result.policy
+
+
+class Newsvendor(VectorSimulator):
+    """Ordering up to 5 is optimal: a demand of at most 5 has a chance of 0.916, and the critical ratio is 0.9."""
+
+    def __init__(self):
+        super().__init__(Integers(0, 8))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.float64)
+
+    def observe(self, state):
+        return state / 5
+
+    def forward(self, state, action, generator):
+        left = (state + action).clamp(max=20)[:, 0] - samplers.poisson(3.0, len(state), generator=generator)
+        return left.relu()[:, None], left.relu() + 9 * (-left).relu()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_short_vector_run_from_the_optimum_does_not_end_worse_even_if_resumed(seed, tmp_path):
+    stock = torch.arange(6.0, dtype=torch.float64)[:, None]
+    first = fit(Newsvendor(), budget=5e4, seed=seed, start=lambda state: (5 - state).relu(), out=tmp_path)
+    for result in (first, fit(Newsvendor(), budget=6e4, out=tmp_path, resume=True)):
+        assert (result.policy_module(stock) + stock == 5).all()
+        assert KEPT_START in result.notes
+
+
+@pytest.mark.slow
+def test_a_start_that_the_network_cannot_imitate_is_said_to_be_better():
+    class Blindfolded(Newsvendor):
+        def observe(self, state):
+            return 0 * state
+
+    result = fit(Blindfolded(), budget=5e4, start=lambda state: (5 - state).relu())
+    assert any(note.startswith("The baseline 'start' costs less") for note in result.notes)
+    assert result.estimated_gap > 0.1
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from spsa_torch.exact.vector import LongRun, VectorModel
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import Rule, VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
-from spsa_torch.interfaces.vector_rules import baseline_actors
+from spsa_torch.interfaces.vector_rules import as_actor, baseline_actors
 from spsa_torch.policies.base import Policy
 from spsa_torch.problems.building import shipped_name
 from spsa_torch.problems.vector.base import EventSimulator
@@ -58,18 +58,24 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         self._last_paths: Paths | None = None  # where its simulation has ended
         self._visits: tuple[Policy, Visits] | None = None
         self._budget = 10**5
+        self._added: dict[str, Actor] = {}  # baselines beside the problem's own
         self._faults: list[str] = []  # of the baselines that have been left out
         # A narrow batch takes far longer for each transition than training did, and a network starts nearly settled.
         self._narrowest = 1 if isinstance(problem, Network) else 1 / 2
 
     @cached_property
     def baselines(self) -> dict[str, Actor]:
-        """By name, with the name of the learned policy kept free."""
+        """By name, with the names of the learned policy and of added ones kept free."""
         if self.shipped:  # theirs need no check, which would double their time
-            return {name: partial(_unchecked, rule) for name, rule in self.problem.baselines().items()}
-        actors = baseline_actors(self.dynamics)
-        named = {name + " (baseline)" * (name == "learned"): actor for name, actor in actors.items()}
-        return {name: partial(_answerable, name, actor) for name, actor in named.items()}
+            own = {name: partial(_unchecked, rule) for name, rule in self.problem.baselines().items()}
+            return {**own, **self._added}
+        actors, taken = baseline_actors(self.dynamics), {"learned", *self._added}
+        named = {name + " (baseline)" * (name in taken): actor for name, actor in actors.items()}
+        return {name: partial(_answerable, name, actor) for name, actor in named.items()} | self._added
+
+    def add_baseline(self, name: str, rule: Rule) -> None:
+        rule = rule.on(self.problem).to(self.problem.device) if isinstance(rule, Policy) else rule
+        self._added[name] = partial(_answerable, name, as_actor(self.dynamics, rule, name))
 
     def check_problem(self, common_random_numbers: bool) -> list[str]:
         return [] if self.shipped else examine(self.problem)
@@ -189,9 +195,12 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
     def _exact(self, actor: Actor, most_states: int) -> LongRun | None:
         if self.model is None:
             return None
-        return self.model.evaluate(
-            lambda state: actor(Paths(state.to(self.problem.device))).cpu(), most_states
-        )
+        try:
+            return self.model.evaluate(
+                lambda state: actor(Paths(state.to(self.problem.device))).cpu(), most_states
+            )
+        except _BaselineError:  # perhaps in a state that it never visits
+            return None
 
     def _visited(self, policy: Policy) -> Visits:
         if self._visits is None or self._visits[0] is not policy:
