@@ -17,7 +17,6 @@ from spsa_torch.policies.tabular import TabularPolicy
 # Without a budget: how many times the usual one a run may take, and how many times its target a gap must be for that.
 _CAP, _LENIENCE = 4, 10
 _REVIEW_SHARE = 1 / 12  # of the transitions so far
-_LATEST_REVIEW = 2 / 3  # of the budget. A later one would take nearly as much as it could save.
 
 
 class TabularMethod(Algorithm):
@@ -56,7 +55,7 @@ class TabularMethod(Algorithm):
             return False
         if self.transitions + self.step_cost > self.budget:
             return self.budget < _CAP * self.usual_budget
-        return self.next_review <= self.transitions <= _LATEST_REVIEW * self.budget
+        return self.transitions >= self.next_review
 
     @property
     def awaits_rare_costs(self) -> bool:
