@@ -6,6 +6,7 @@ only the unit, and the parameters are the centre.
 
 A run of up to 256 parameters can measure each of them many times over. So it also learns their scales, and its checks
 search the line through the average and the centre, which acts as momentum. On larger networks that search was greedy.
+They keep their `start`, and search the line through that and the centre.
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spsa_torch.optim._auto_gains import NEAR, WIDE, Gains, Pair
+from spsa_torch.optim._auto_gains import NEAR, OUTWARD, WIDE, Gains, Pair
 from spsa_torch.optim._auto_method import AutoMethod, from_plain, to_plain
 from spsa_torch.optim._auto_progress import ProgressTest
 from spsa_torch.optim._auto_scaling import Scaling
@@ -28,7 +29,7 @@ from spsa_torch.optim._restoring import InPlaceRestorer
 
 # The last probes of a check lie along none of the step's directions.
 _AVERAGE, _BEST = _COMPARISON = Probe(-1, 1.0), Probe(-1, -1.0)
-_AHEAD, _BEHIND = _LINE = Probe(-2, 1.0), Probe(-2, -1.0)  # through the average and the centre
+_AHEAD, _BEHIND = _LINE = Probe(-2, 1.0), Probe(-2, -1.0)  # through the centre, along `_way`
 _SCALED_DIRECTIONS = 4  # of a step, where their levels are compared
 _CHECK_PAIRS = 7  # where a check has several directions
 _LEAST_ROOM = 0.1  # the share of its width that an entry keeps on a bound
@@ -53,16 +54,18 @@ class FirstOrder(AutoMethod):
         else:
             for piece in self._layout.pieces:
                 optimizer._tensor(piece, "best", start=piece.parameter)
+                if not self._scaling:
+                    optimizer._tensor(piece, "start", start=piece.parameter)
 
     def design(self) -> Design:
         gains, pairs = self._gains, self._pairs
         if not gains.checking:
             return _design(pairs or (_SCALED_DIRECTIONS if self._scaling else 1), None)
-        last: tuple[Probe, ...] = () if self._low_memory else _COMPARISON
-        if self._scaling and pairs and pairs < 5:  # there is no room for both
+        last: tuple[Probe, ...] = _LINE + _COMPARISON
+        if self._low_memory:
+            last = ()
+        elif pairs and pairs < 5:  # there is no room for both
             last = _LINE if gains.checks % 2 else _COMPARISON
-        elif self._scaling:
-            last = _LINE + _COMPARISON
         # Early checks are so frequent that one direction each would leave most probes to the checks themselves.
         if not pairs and (self._scaling or (gains.settling and not self._low_memory)):
             pairs = _CHECK_PAIRS
@@ -117,7 +120,7 @@ class FirstOrder(AutoMethod):
                     self._offset(piece).mul_(0.5)
             return
         gains.observe(measured)
-        at_centre, factor = math.nan, 1.0
+        at_centre, factor, unchecked = math.nan, 1.0, gains.unchecked
         if len(pairs) > count and usable[0] and usable[count]:
             at_centre, factor = gains.check(measured, pairs[count], pairs[count + 1])
         differences = [
@@ -129,7 +132,10 @@ class FirstOrder(AutoMethod):
         elif not testing or self._keeps_ground(at_centre, *values[-2:]):
             onward = 0.0
             if not math.isnan(at_centre) and _AHEAD in design.probes:
-                onward = gains.extrapolation(pairs[count + 2], at_centre)
+                search = gains.extrapolation if self._scaling else gains.rescaling
+                onward = search(pairs[count + 2], at_centre)
+            if not (math.isnan(at_centre) or self._scaling):
+                onward -= gains.shrinkage(unchecked)
             self._step(np.array([gains.clipped(each) for each in differences]), onward)
             if self._scaling and len(measured) == count > 1:
                 self._learn_scales(self._scaling, measured)
@@ -137,7 +143,7 @@ class FirstOrder(AutoMethod):
             self.return_to_best()
             gains.back_off()
         gains.resize(factor)
-        if gains.checking and self._scaling:
+        if gains.checking and not self._low_memory:
             gains.lead = self._lead()
 
     def gains(self) -> dict[str, float]:
@@ -217,14 +223,15 @@ class FirstOrder(AutoMethod):
         """The distance from the average to the centre, over that from the centre to a probe."""
         lengths = []
         for piece in self._layout.pieces:
-            offset, width = self._offset(piece), self._width(piece, self._optimizer._restorer.original(piece))
+            held = self._optimizer._restorer.original(piece)
+            offset, width = self._way(piece, held), self._width(piece, held)
             if isinstance(width, Tensor):
                 offset, width = torch.where(width > 0, offset / width, 0.0), 1.0
             lengths.append(float(offset.norm()) / width)
         return math.hypot(*lengths) / math.sqrt(self._layout.size * self._layout.coverage)
 
     def _step(self, differences: np.ndarray, onward: float) -> None:
-        """Step against these differences, and by `onward` times the offset."""
+        """Step against these differences, and by `onward` times `_way`."""
         optimizer, restorer = self._optimizer, self._optimizer._restorer
         rate, share = self._gains.rate(len(differences)), self._gains.averaging(len(differences))
         for piece in self._layout.pieces:
@@ -244,7 +251,7 @@ class FirstOrder(AutoMethod):
                 continue
             offset = self._offset(piece)
             if onward:
-                offset.mul_(1 + min(lr, 1) * onward)
+                offset.add_(self._way(piece, held), alpha=min(lr, 1) * onward)
             if piece.plain:
                 torch.add(held, _add(offset, move, width, factor), alpha=share, out=piece.live)
                 restorer.commit(piece)
@@ -281,7 +288,8 @@ class FirstOrder(AutoMethod):
         else:
             centre = self._best(piece) if probe == _BEST else self._average(piece, held)
             if probe in _LINE:
-                centre = centre.add(self._offset(piece), alpha=1 + probe.multiple * self._gains.stretch)
+                stretch = probe.multiple * (self._gains.stretch if self._scaling else OUTWARD)
+                centre = (centre + self._offset(piece)).add_(self._way(piece, held), alpha=stretch)
             if piece.plain:
                 return centre
             signs = torch.zeros_like(centre)
@@ -323,6 +331,12 @@ class FirstOrder(AutoMethod):
 
     def _offset(self, piece: Piece) -> Tensor:
         return self._optimizer._tensor(piece, "offset")
+
+    def _way(self, piece: Piece, held: Tensor) -> Tensor:
+        """To the centre: from the average in a small model, and from the start in a large one."""
+        if self._scaling:
+            return self._offset(piece)
+        return self._centre(piece, held).sub_(self._optimizer._tensor(piece, "start"))
 
     def _best(self, piece: Piece) -> Tensor:
         return self._optimizer._tensor(piece, "best")

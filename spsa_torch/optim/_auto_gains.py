@@ -10,6 +10,12 @@ gain / tr(H), which is stable for any gain below 2. Such steps are mostly a rand
 far as the loss is a parabola. So a step is also limited as in AdaGrad-Norm (Ward, Wu and Bottou, "AdaGrad
 Stepsizes", 2019), with the distance at which the loss stops being a parabola for the problem's diameter.
 
+In a large model that walk soon makes up most of the way from the start, so two rules rescale the way itself. While
+the limit binds, the way shrinks, as in dual averaging (Nesterov, "Primal-Dual Subgradient Methods for Convex
+Problems", 2009): old, long steps come to weigh less than new ones. And the checks measure the loss along the way, which
+shows in hindsight whether the steps were too long or too short (Cutkosky, Defazio and Mehta, "Mechanic: A Learning Rate
+Tuner", 2023).
+
 Every rule compares differences of losses with one another, so the loss's unit and level do not matter.
 """
 
@@ -21,11 +27,12 @@ from typing import NamedTuple
 import numpy as np
 
 NEAR, WIDE = 1 / 16, 3.0  # widths, at which a check probes its first direction again
+OUTWARD = 0.1  # the share of the way from the start by which a check probes along it
 FIRST_WIDTH = 0.03  # in the parameters' units
 _WIDEST = 1e5  # to which probes that have met nothing but noise search
 _BLIND_WIDTH = 2.0  # beyond which the centre waits for such probes to find something
 _FEWEST_CHECKS = 5  # before the noise is known well enough to tell a signal from it
-_CHECK_PERIOD = 16  # directions, once the run has settled
+_CHECK_PERIOD = 32  # directions, once the run has settled
 
 # The width aims at this ratio of S to the rms of D. Narrow probes suit a smooth loss, and wide ones smooth a staircase.
 _SMOOTH_RATIO, _ROUGH_RATIO = 0.4, 1.5
@@ -36,6 +43,9 @@ _MISFIT = 2.2  # times the noise, up to which the probes widen in any case
 _LEVELLING_OFF = 1.5
 # A loss is smooth if the wide pair's misfit is so many times the near pair's. That misfit is then kept to a share of D.
 _SMOOTH, _MOST_MISFIT = 10.0, 1.0
+# That multiple is 128 for a cubic, about 16 among kinks, and about 1 in noise. Among kinks narrower probes do not lower
+# S / D, and the run would come to rest short of the minimum. So the width falls no faster than a power of the checks.
+_KINKS, _KINKED_DECAY = (5.0, 60.0), 0.5
 _LEAST_PACE = 0.15  # the change of the width's logarithm that a check can still make late in a run
 
 _FIRST_GAIN, _LEAST_GAIN = 0.5, 0.02
@@ -80,6 +90,8 @@ class Gains:
     wide_size: float = 0.0
     advantage: float = 0.0  # see `adapt_gain`
     lead: float = 0.0  # the distance from the average to the centre, in widths; known only before a check
+    outward_difference: float = 0.0  # D and S along the way from the start
+    outward_curvature: float = 0.0
     widest: float = _WIDEST
     found_signal: bool = False
     directions: int = 0
@@ -111,6 +123,25 @@ class Gains:
     def _step_curvature(self) -> float:
         return max(2 * self.curvature, _SMOOTH_RATIO * self.difference)
 
+    @property
+    def _kinked(self) -> bool:
+        least, most = _KINKS
+        return least * self.noise < self.misfit < most * self.noise and not self._levels_off
+
+    @property
+    def _levels_off(self) -> bool:
+        return self.wide_size < _LEVELLING_OFF * self.first_size
+
+    @property
+    def _pace(self) -> float:
+        """The step size of what the checks adapt: the gain's logarithm, and the length of the way from the start."""
+        return 1 / (4 + 0.2 * self.checks)
+
+    @property
+    def _age(self) -> float:
+        head_start = min(max(_HEAD_START_PER_ENTRY * self.dimension, _LEAST_HEAD_START), _MOST_HEAD_START)
+        return max(self.directions, head_start)
+
     def usable(self, pair: Pair) -> bool:
         cliff = _CLIFF * math.hypot(self.difference, self.curvature) if self.difference else math.inf
         return math.isfinite(pair.level) and abs(pair.difference) < cliff
@@ -124,9 +155,7 @@ class Gains:
         # least 1 / dimension, and shows in how much the curvature varies between directions.
         share = max(1 / self.dimension, min(self.curvature_spread / math.sqrt(2), 1.0))
         newton /= max(1.0, self.gain * (count - 1) * share / 1.5)
-        head_start = min(max(_HEAD_START_PER_ENTRY * self.dimension, _LEAST_HEAD_START), _MOST_HEAD_START)
-        share_of_distance = _DIAMETER / math.sqrt(max(self.directions, head_start))
-        return min(newton, share_of_distance * self._parabolic_distance() / self.difference)
+        return min(newton, self._longest_rate())
 
     def averaging(self, count: int) -> float:
         """The share of the way to the centre that the parameters go after a step of `count` directions."""
@@ -180,7 +209,8 @@ class Gains:
             self.widest = 4 * FIRST_WIDTH
         elif self.found_signal and self.wide_size < 2 * self.noise:  # that signal has sunk into the noise
             self.widest *= math.exp(pace / 2)
-        return centre, math.exp(pace * self._width_vote())
+        change = pace * self._width_vote()
+        return centre, math.exp(max(change, -_KINKED_DECAY / self.checks) if self._kinked else change)
 
     def extrapolation(self, pair: Pair, at_centre: float) -> float:
         """A Newton step along the line from the average to the centre, as a share of the distance between them."""
@@ -190,6 +220,23 @@ class Gains:
         if not (self.usable(pair) and self.rate() and curvature > 0):
             return 0.0
         return _clip(_clip(-self.gain * pair.difference / curvature, 1.0) * self.stretch, 1.0)
+
+    def rescaling(self, pair: Pair, at_centre: float) -> float:
+        """The share by which to lengthen the way from the start: a damped Newton step along it, or less if noise rules."""
+        if not (math.isfinite(pair.level) and self.rate()):
+            return 0.0
+        weight = max(1 / self.checks, 0.2)
+        self.outward_difference = _blend(self.outward_difference, pair.difference, weight)
+        self.outward_curvature += weight * (pair.level - at_centre - self.outward_curvature)
+        scale = max(self.outward_difference, 2 * self.outward_curvature / OUTWARD)
+        return -self._pace * _clip(pair.difference / scale, 2.0) if scale else 0.0
+
+    def shrinkage(self, count: int) -> float:
+        """The share of the way from the start that is given up for `count` directions."""
+        if not (rate := self.rate()):
+            return 0.0
+        walk = rate * self.difference * math.sqrt(self._age)
+        return count / self._age * min(rate / self._longest_rate(), walk * self.stretch) ** 2
 
     def excess_curvatures(self, pairs: Sequence[Pair]) -> np.ndarray:
         """How far each pair lay above the others, over S. Where S is small or noisy, the result is shrunk."""
@@ -203,7 +250,7 @@ class Gains:
         if not self.difference / _CLIFF < abs(advantage) < math.inf:  # or it is only rounding
             return
         self.advantage = _blend(self.advantage, advantage, max(1 / self.checks, 0.2))
-        change = _clip(advantage / self.advantage, 1.0) / (4 + 0.2 * self.checks)
+        change = self._pace * _clip(advantage / self.advantage, 1.0)
         self.gain = min(max(self.gain * math.exp(change), _LEAST_GAIN), 1.0)
 
     def fail(self) -> bool:
@@ -226,6 +273,9 @@ class Gains:
         if self.difference > self.noise:
             share = self.noise / self.difference
             self.difference *= math.hypot(share, factor * math.sqrt(1 - share**2))
+
+    def _longest_rate(self) -> float:
+        return _DIAMETER / math.sqrt(self._age) * self._parabolic_distance() / self.difference
 
     def _parabolic_distance(self) -> float:
         """In widths: where the cubic term, which the wide pair measures, catches up with the linear one."""
@@ -250,7 +300,7 @@ class Gains:
             vote = max(vote, min(1.0, _MISFIT - misfit / self.noise))
         if self.misfit > _SMOOTH * self.noise and self.ties < 0.1 and self.checked_difference:
             vote = min(vote, 1 - self.misfit / (_MOST_MISFIT * self.checked_difference))
-        if self.first_size > 3 * self.noise and self.wide_size < _LEVELLING_OFF * self.first_size:
+        if self.first_size > 3 * self.noise and self._levels_off:
             vote = min(vote, -0.5)
         return max(vote, -1.0)
 
