@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 else:
     _Trainer = object
 
-_MANY_WEIGHTS = 10**7  # beyond which AutoSPSA's three copies of them would take over 100 MB
+_MANY_WEIGHTS = 10**7  # beyond which AutoSPSA's four copies of them would take over 150 MB
 
 
 class TrainerMixin(_Trainer):

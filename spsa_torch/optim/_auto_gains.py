@@ -54,6 +54,8 @@ _DIAMETER = 5.0  # in distances at which the loss stops being a parabola
 # The first steps are as short as those after so many directions. Longer ones would scramble a network's weights
 # before the gradient has been measured, in ways that the loss on the training data does not show.
 _HEAD_START_PER_ENTRY, _LEAST_HEAD_START, _MOST_HEAD_START = 0.25, 280, 1400
+# A way from the start that is over this multiple of the present steps' random walk is progress, and shrinks less.
+_WALK_MARGIN = 2.0
 _CLIP = 3.0  # a difference counts for at most this many times their rms
 _AVERAGING = 8.0  # the parameters average about the last 1/8 of the centres
 _CLIFF = 1e6  # times the rms of the differences, beyond which a pair has met a penalty and counts as failed
@@ -122,15 +124,6 @@ class Gains:
     @property
     def _step_curvature(self) -> float:
         return max(2 * self.curvature, _SMOOTH_RATIO * self.difference)
-
-    @property
-    def _kinked(self) -> bool:
-        least, most = _KINKS
-        return least * self.noise < self.misfit < most * self.noise and not self._levels_off
-
-    @property
-    def _levels_off(self) -> bool:
-        return self.wide_size < _LEVELLING_OFF * self.first_size
 
     @property
     def _pace(self) -> float:
@@ -209,8 +202,7 @@ class Gains:
             self.widest = 4 * FIRST_WIDTH
         elif self.found_signal and self.wide_size < 2 * self.noise:  # that signal has sunk into the noise
             self.widest *= math.exp(pace / 2)
-        change = pace * self._width_vote()
-        return centre, math.exp(max(change, -_KINKED_DECAY / self.checks) if self._kinked else change)
+        return centre, math.exp(pace * self._width_vote(pace))
 
     def extrapolation(self, pair: Pair, at_centre: float) -> float:
         """A Newton step along the line from the average to the centre, as a share of the distance between them."""
@@ -222,7 +214,7 @@ class Gains:
         return _clip(_clip(-self.gain * pair.difference / curvature, 1.0) * self.stretch, 1.0)
 
     def rescaling(self, pair: Pair, at_centre: float) -> float:
-        """The share by which to lengthen the way from the start: a damped Newton step along it, or less if noise rules."""
+        """The share by which to lengthen the way from the start: a damped Newton step along it, or less in noise."""
         if not (math.isfinite(pair.level) and self.rate()):
             return 0.0
         weight = max(1 / self.checks, 0.2)
@@ -235,7 +227,7 @@ class Gains:
         """The share of the way from the start that is given up for `count` directions."""
         if not (rate := self.rate()):
             return 0.0
-        walk = rate * self.difference * math.sqrt(self._age)
+        walk = _WALK_MARGIN * rate * self.difference * math.sqrt(self._age)
         return count / self._age * min(rate / self._longest_rate(), walk * self.stretch) ** 2
 
     def excess_curvatures(self, pairs: Sequence[Pair]) -> np.ndarray:
@@ -285,8 +277,8 @@ class Gains:
         beyond_noise = math.sqrt(max(1 - 2 * min(self.noise / self.misfit, 1.0) ** 2, 0.1))
         return min(to_bounds, math.sqrt(self.checked_difference / (beyond_noise * self.misfit)))
 
-    def _width_vote(self) -> float:
-        """From −1, for narrower probes, to 1, for wider ones."""
+    def _width_vote(self, pace: float) -> float:
+        """From −1, for narrower probes, to 1, for wider ones. Times `pace`, it changes the width's logarithm."""
         if not self.difference:  # a plateau, or the very bottom
             return -1.0 if self.curvature > 0 else 1.0
         # On a staircase a difference grows as the root of the width, so the near pair's is a quarter of the first's.
@@ -294,13 +286,16 @@ class Gains:
         rough = _ROUGH_RATIO + (_COARSE_RATIO - _ROUGH_RATIO) / (1 + self.directions / _ANNEALING)
         ratio = _SMOOTH_RATIO + roughness * (rough - _SMOOTH_RATIO)
         vote = 1 - max(self.curvature, 0.0) / (ratio * self.difference)
+        kinked = _KINKS[0] * self.noise < self.misfit < _KINKS[1] * self.noise
+        if kinked and self.directions > self.dimension:  # a run cannot reach many kinks sooner
+            vote = max(vote, -_KINKED_DECAY / (pace * self.checks))
         if _CLIFF * self.noise > self.difference > self.curvature / _CLIFF:  # or the noise is only rounding
             # A symmetric misfit does not bias a difference, and counts for less. Pure noise gives a full vote.
             misfit = math.hypot(self.misfit, 0.3 * self.curvature_misfit)
             vote = max(vote, min(1.0, _MISFIT - misfit / self.noise))
         if self.misfit > _SMOOTH * self.noise and self.ties < 0.1 and self.checked_difference:
             vote = min(vote, 1 - self.misfit / (_MOST_MISFIT * self.checked_difference))
-        if self.first_size > 3 * self.noise and self._levels_off:
+        if self.first_size > 3 * self.noise and self.wide_size < _LEVELLING_OFF * self.first_size:
             vote = min(vote, -0.5)
         return max(vote, -1.0)
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spsa_torch.optim import _auto_model as terms
 from spsa_torch.optim._auto_compass import CompassSearch
 from spsa_torch.optim._auto_method import AutoMethod, from_plain, to_plain
 from spsa_torch.optim._auto_progress import ProgressTest
@@ -109,7 +108,8 @@ class Newton(AutoMethod):
         return {
             "lr": float(first.group["lr"] / trace) if trace else 0.0,
             "perturbation": math.sqrt(part(first, reach).mean()),
-            "noise": math.sqrt(region.variances[terms.NOISE]) * region.history.unit,
+            # From repeats at the centre. The fit cannot resolve noise that very wide probes have drowned.
+            "noise": math.sqrt(math.pi) / 2 * self.scatter,
         }
 
     @property

@@ -157,8 +157,9 @@ class TestWithoutGains:
         x, _ = solve(lambda x: x.sum(), np.zeros(3), 300)
         assert -math.inf < x.sum() < -1e6
 
-    def test_it_reports_the_noise_and_the_curvature(self):
-        gains = solve(ellipsoid(6), np.zeros(6), 600, noise=0.3)[1].gains
+    @pytest.mark.parametrize("seed", range(3))
+    def test_it_reports_the_noise_and_the_curvature(self, seed):
+        gains = solve(ellipsoid(6), np.zeros(6), 600, noise=0.3, seed=seed)[1].gains
         assert 0.15 < gains["noise"] < 0.6
         assert 0 < gains["lr"] < 1 / 6  # SPSA diverges on this sphere beyond that
 
@@ -475,6 +476,44 @@ class TestLargeModels:
         for _ in range(400):
             optimizer.step(lambda: constraint.check(x) or (x - goal).square().sum())
         assert (x - best).square().sum() < 0.2 * first
+
+    @pytest.mark.slow
+    def test_among_many_kinks_it_does_not_come_to_rest_short_of_the_minimum(self):
+        rng = np.random.default_rng(0)
+        normals, optimum = rng.normal(size=(120, 60)), 3 * rng.normal(size=60)
+
+        def hinges(x):
+            return np.maximum(normals @ (x - optimum), 0).sum()
+
+        assert hinges(solve(hinges, np.zeros(60), 10_000)[0]) < 0.003 * hinges(np.zeros(60))
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("seed", range(3))
+    def test_the_random_walk_of_tiny_batches_does_not_saturate_a_network(self, seed):
+        torch.manual_seed(seed)
+        inputs = torch.randn(4000, 20)
+        targets = inputs[:, :4].sum(1, keepdim=True).tanh()
+        model = torch.nn.Sequential(torch.nn.Linear(20, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1))
+        optimizer = AutoSPSA(model, seed=seed)
+        while optimizer.evaluations < 4000:
+            rows = torch.randint(4000, (4,))
+            optimizer.step(lambda rows=rows: (model(inputs[rows]) - targets[rows]).square().mean())
+        assert (model(inputs) - targets).square().mean() < 0.4 * targets.var()
+
+    @pytest.mark.slow
+    def test_a_layer_behind_a_normalisation_outgrows_a_tiny_start(self):
+        inputs = torch.randn(256, 60)
+        labels = inputs[:, :8].argmax(1)
+        hidden, last = 0.02 * torch.randn(60, 16), 0.02 * torch.randn(16, 8)
+        optimizer = AutoSPSA([hidden, last], seed=0)
+
+        def loss():
+            features = torch.nn.functional.layer_norm(inputs @ hidden, (16,)).relu()
+            return torch.nn.functional.cross_entropy(features @ last, labels)
+
+        while optimizer.evaluations < 2500:
+            optimizer.step(loss)
+        assert loss() < 0.4 * math.log(8)
 
     def test_a_staircase_does_not_collapse_the_probes(self):
         inputs = torch.randn(400, 100)
