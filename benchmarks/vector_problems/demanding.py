@@ -30,11 +30,11 @@ class Project(Listed):
         super().__init__(Box(0, 3), horizon=100)
         self.resolution = [0.1]
         self.axes, self.first = [range(71), range(101), range(2)], [[70, 0, 0]]
-        self.noises = [outcomes([0.1, 0.3, 0.5, 0.7, 0.9], [0.2] * 5), outcomes([0, 1], [0.9, 0.1])]
+        self.noises = [outcomes((np.arange(20) + 0.5) / 20, [0.05] * 20), outcomes([0, 1], [0.9, 0.1])]
 
     def move(self, state, action, luck, change):
         (left, day, blocked), effort = state.T, action[:, 0]
-        done = (effort * (1 - 0.6 * blocked) + luck).floor()
+        done = (effort * (1 - 0.5 * blocked) + luck).floor()
         left = (left - done).relu()
         cost = 1000 * (effort + effort**2) + (day == 99) * (left > 0) * (1e5 + 5000 * left)
         return torch.stack([left, (day + 1).clamp(max=100), (blocked - change).abs()], 1), cost
