@@ -102,6 +102,7 @@ class Dynamics:
         self.average = problem.discount is None and problem.horizon is None
         """Whether the aim is the long-run average cost."""
         self.can_end = problem.horizon is not None or defines(problem, "terminal")
+        self._masked, self._ending = defines(problem, "feasible"), defines(problem, "terminal")
         self._generator = torch.Generator(problem.device)
         self._ones = torch.ones(0, dtype=torch.float64, device=problem.device)
         self._real_choices = None
@@ -143,14 +144,14 @@ class Dynamics:
             outputs = self._forward(state, action, seed)
         else:
             batches = zip(state.tensor_split(copies), action.tensor_split(copies), strict=True)
-            outputs = [
-                torch.cat(parts) for parts in zip(*(self._forward(*b, seed) for b in batches), strict=True)
-            ]
+            outputs = list(
+                map(torch.cat, zip(*[self._forward(*batch, seed) for batch in batches], strict=True))
+            )
         reached, cost = outputs[0], outputs[1].double()
         if not self.allow_overflow and not math.isfinite(cost.sum().item() + reached.sum().item()):
             self._require_finite(state, action, reached, cost)
         reached = self._cast(reached, state.dtype)
-        if len(self._ones) != len(state):
+        if self._ones.shape != cost.shape:
             self._ones = cost.new_ones(len(state))
         duration, factor = self._ones, self.problem.discount or 1.0
         if len(outputs) == 3:
@@ -195,7 +196,7 @@ class Dynamics:
 
     def feasible(self, state: Tensor) -> Tensor | None:
         """The problem's mask, in its documented shape, with a choice for each part; None if it has none."""
-        if not defines(self.problem, "feasible"):
+        if not self._masked:
             return None
         mask, actions = self.problem.feasible(state.clone()), self.problem.actions
         if mask is None or not isinstance(actions, Choices):
@@ -210,8 +211,8 @@ class Dynamics:
             )
         if self._real_choices is not None:
             mask = mask & self._real_choices
-        if not (allowed := mask.any(-1)).all():
-            row, *part = (~allowed).nonzero()[0].tolist()
+        if not mask.view(torch.uint8).any(-1).all():  # twice as fast as on booleans
+            row, *part = (~mask.any(-1)).nonzero()[0].tolist()
             where = f" for part {part[0]} of the action" if part else ""
             raise InputError(
                 f"{self.name}.feasible allows no choice{where} in the state {shown(state[row])}: "
@@ -220,7 +221,7 @@ class Dynamics:
         return mask
 
     def terminal(self, state: Tensor) -> Tensor | None:
-        if not defines(self.problem, "terminal"):
+        if not self._ending:
             return None
         mask = self.problem.terminal(state.clone())
         if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != state.shape[:1]:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 _MOST_RAMPS, _FEWEST_RAMPS, _RAMPS_IN_ALL = 16, 2, 48
 _MOST_CROSSED = 16  # with more entries than this, the products of all pairs are too many
+_NETWORKS_FINENESS = 1.5
 _FARTHEST = 1e6  # spreads from the centre, so that float32 can hold the squares
 
 
@@ -14,7 +15,7 @@ class Encoding(nn.Module):
     The ramps are the piecewise-linear encoding of Gorishniy, Rubachev and Babenko, "On Embeddings for Numerical
     Features in Tabular Deep Learning" (2022). An entry with few values gets a ramp from each value to the next, so
     a category that is coded as a number is told from its neighbours as easily as if it were one-hot. A `fineness`
-    above 1 multiplies the number of ramps.
+    above 1 multiplies the number of ramps. With `dense_ends` the quantiles are spaced as Chebyshev's nodes are.
     """
 
     centre: Tensor
@@ -22,10 +23,10 @@ class Encoding(nn.Module):
     slopes: Tensor
     offsets: Tensor
 
-    def __init__(self, entries: int, fineness: int = 1) -> None:
+    def __init__(self, entries: int, fineness: float = 1, dense_ends: bool = False) -> None:
         super().__init__()
-        self.entries = entries
-        self.ramps = max(_FEWEST_RAMPS, min(fineness * _MOST_RAMPS, fineness * _RAMPS_IN_ALL // entries))
+        self.entries, self.dense_ends = entries, dense_ends
+        self.ramps = max(_FEWEST_RAMPS, int(fineness * min(_MOST_RAMPS, _RAMPS_IN_ALL / entries)))
         self.size = entries * (1 + self.ramps)
         self.register_buffer("centre", torch.zeros(entries, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(entries, dtype=torch.float64))
@@ -33,14 +34,17 @@ class Encoding(nn.Module):
         self.register_buffer("offsets", torch.zeros(self.ramps * entries))
 
     def standardised(self, seen: Tensor) -> Tensor:
-        return ((seen - self.centre) / self.spread).to(self.slopes.dtype).clamp(-_FARTHEST, _FARTHEST)
+        return self._scores(seen).T
 
     def forward(self, seen: Tensor) -> Tensor:
-        # With a row for each entry, every operation runs along the batch, which is several times as fast.
-        scores = self.standardised(seen).T.contiguous()
-        shape = (self.ramps, self.entries, 1)
-        ramps = torch.addcmul(self.offsets.view(shape), self.slopes.view(shape), scores).clamp_(-0.5, 0.5)
+        scores, shape = self._scores(seen), (self.ramps, self.entries, 1)
+        ramps = (self.slopes.view(shape) * scores).add_(self.offsets.view(shape)).clamp_(-0.5, 0.5)
         return torch.cat([scores, ramps.flatten(0, 1)]).T
+
+    def _scores(self, seen: Tensor) -> Tensor:
+        """With a row for each entry, every operation runs along the batch, which is several times as fast."""
+        rows = (seen.T.contiguous() - self.centre.unsqueeze(1)).div_(self.spread.unsqueeze(1))
+        return rows.to(self.slopes.dtype).clamp(-_FARTHEST, _FARTHEST)
 
     def fit(self, seen: Tensor) -> None:
         """Take the centres, spreads and quantiles from a sample."""
@@ -54,18 +58,25 @@ class Encoding(nn.Module):
         unknown = torch.where(self.centre == 0, self.spread, self.centre.abs())
         self.spread.copy_(torch.where(deviation > 0, spread, unknown))
         slopes, offsets = (each.zero_().view(self.ramps, -1) for each in (self.slopes, self.offsets))
+        shares = torch.linspace(0.002, 0.998, self.ramps + 1, device=seen.device)
+        if self.dense_ends:
+            shares = 0.5 - 0.498 * torch.linspace(0, torch.pi, self.ramps + 1, device=seen.device).cos()
         for entry, scores in enumerate(self.standardised(seen).T):
             knots = scores.unique()
             if len(knots) > self.ramps + 1:
-                shares = torch.linspace(0.002, 0.998, self.ramps + 1, device=seen.device)
                 knots = scores.quantile(shares, interpolation="nearest").unique()
             slope = 1 / knots.diff().clamp_min(1e-3)
             slopes[: len(slope), entry], offsets[: len(slope), entry] = slope, -0.5 - slope * knots[:-1]
 
 
-def product_pairs(entries: int) -> Tensor:
+def network_encoding(entries: int, horizon: int | None) -> Encoding:
+    """For what `with_clock` gives. Policies and values bend most at the ends of a range, as at an empty queue."""
+    return Encoding(entries + 2 * (horizon is not None), _NETWORKS_FINENESS, dense_ends=True)
+
+
+def product_pairs(entries: int, most_crossed: int = _MOST_CROSSED) -> Tensor:
     """The two factors of each term of a quadratic, (2, terms). Many entries get only their squares."""
-    crossed = entries <= _MOST_CROSSED
+    crossed = entries <= most_crossed
     return (
         torch.triu_indices(entries, entries) if crossed else torch.arange(entries).expand(2, -1)
     ).contiguous()
@@ -81,14 +92,19 @@ def with_clock(seen: Tensor, period: Tensor | None, horizon: int | None) -> Tens
     """Under a horizon, add the periods left and their logarithm, which tells the last few apart."""
     if period is None or horizon is None:
         return seen
-    left = (horizon - period).double()[:, None]
-    return torch.cat([seen, left, left.log()], 1)
+    left = (horizon - period).double().unsqueeze(0)
+    return torch.cat([seen.T, left, left.log()]).T
 
 
 def with_even_clock(seen: Tensor, horizon: int | None) -> Tensor:
-    """As `with_clock`, with all periods alike. It sets the clock's scales, since a sample may lack the late ones."""
-    periods = torch.arange(len(seen), device=seen.device) * (horizon or 0) // len(seen)
-    return with_clock(seen, periods, horizon)
+    """As `with_clock`, with each of its two entries evenly spread. It sets the clock's scales.
+
+    A sample may lack the late periods. And so the logarithm's ramps lie close together towards the end.
+    """
+    if horizon is None:
+        return seen
+    shares = torch.linspace(0, 1, len(seen), dtype=torch.float64, device=seen.device)[:, None]
+    return torch.cat([seen, (1 + (horizon - 1) * shares).round(), (horizon**shares).round().log()], 1)
 
 
 def ridge_regression(inputs: Tensor, outputs: Tensor, avoided: Tensor | slice) -> Tensor:

@@ -5,6 +5,8 @@ choices. For a `Box` or `Integers`, candidate 0 is a level that the network comp
 values. So a policy can jump, as a fixed charge demands, between doing nothing and doing much.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +17,7 @@ from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.user_code import described, weights_dtype
 from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box, Integers
-from spsa_torch.policies.vector_encoding import Encoding, with_clock
+from spsa_torch.policies.vector_encoding import network_encoding, with_clock
 
 _MOST_LISTED = 128  # whole values, over all parts, that may each be a candidate
 _LISTED_WITHIN = 5.0  # spreads from the centre, beyond which they are not
@@ -50,6 +52,12 @@ class Outputs(NamedTuple):
     """float64 (n, parts), in the action's units and not yet held to its bounds. `Choices` have none."""
 
 
+Choose = Callable[[Tensor, Tensor | None, Tensor | None], Tensor]
+"""From observations, periods and masks to actions."""
+Layers = list[tuple[Tensor, Tensor]]
+"""Each layer's bias, as a column, and its weights."""
+
+
 class Decider(nn.Module):
     """The candidates, and how one becomes an action. A subclass computes the `Outputs`."""
 
@@ -63,7 +71,7 @@ class Decider(nn.Module):
     def __init__(self, layout: PolicyLayout, fixed: list[list[float]]) -> None:
         super().__init__()
         self.layout = layout
-        self.encoding = Encoding(layout.entries + 2 * (layout.horizon is not None))
+        self.encoding = network_encoding(layout.entries, layout.horizon)
         counts = layout.counts or [1 + len(values) for values in fixed]
         self.shape = (len(counts), max(counts))
         self.ordered = not layout.counts
@@ -78,33 +86,35 @@ class Decider(nn.Module):
         self.register_buffer("unit", torch.ones_like(self.low))
 
     def forward(self, seen: Tensor, period: Tensor | None, mask: Tensor | None) -> Tensor:
-        scores, level = self.outputs(seen, period, mask)
-        return self.action(scores.max(2).indices, level)
+        return self.decide(self.outputs(seen, period, mask))
 
     def outputs(self, seen: Tensor, period: Tensor | None, mask: Tensor | None) -> Outputs:
-        scores, level = self._outputs(seen, period)
-        if mask is not None:
-            scores = torch.where(mask.reshape(scores.shape), scores, _EXCLUDED)
-        return Outputs(scores + self.padding[:, : scores.shape[2]], level)
+        raise NotImplementedError
+
+    def frozen(self) -> Choose:
+        """`forward`, with its setting up done once. It holds until the weights change."""
+        return self.forward
+
+    def decide(self, outputs: Outputs) -> Tensor:
+        return self.action(highest(outputs.scores), outputs.level)
 
     def action(self, picked: Tensor, level: Tensor | None) -> Tensor:
         """The action, as `forward` takes it, for the candidates `picked` (n, parts)."""
         if level is None:
-            return picked[:, 0] if self.shape[0] == 1 else picked
+            return picked[:, 0] if self.shape[0] == 1 else picked.contiguous()
         level = level.clamp(self.low, self.high)
         fixed = self.fixed.T.gather(0, picked)
-        return torch.where(picked == 0, level.round() if self.layout.whole else level, fixed)
+        return torch.where(picked == 0, level.round() if self.layout.whole else level, fixed).contiguous()
 
     def set_scale(self, origin: Tensor, unit: Tensor) -> None:
         self.origin.copy_(origin)
         self.unit.copy_(unit)
 
-    def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
-        raise NotImplementedError
-
 
 class PolicyNetwork(Decider):
     """Two hidden layers beside a linear term, on the encoded observation."""
+
+    _plain_rows: Tensor
 
     def __init__(self, layout: PolicyLayout) -> None:
         super().__init__(layout, _fixed_values(layout))
@@ -112,6 +122,8 @@ class PolicyNetwork(Decider):
         self.first = blank_layer(self.encoding.size, width + outputs)  # the linear term is its last rows
         self.second = blank_layer(width, width)
         self.last = blank_layer(width, outputs)
+        plain = width + torch.arange(outputs).view(self.shape)[:, :2].flatten()
+        self.register_buffer("_plain_rows", torch.cat([torch.arange(width), plain]), persistent=False)
 
     @torch.no_grad()
     def initialise(self, generator: torch.Generator) -> None:
@@ -148,31 +160,43 @@ class PolicyNetwork(Decider):
         for padding, values in zip(self.padding, _fixed_values(self.layout), strict=True):
             padding[: 1 + len(values)] = 0
 
-    def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
-        width = self.layout.width
-        encoded = self.encoding(with_clock(seen, period, self.layout.horizon))
-        # With a row for each unit, every slice is contiguous.
-        first, second, last = (
-            [each.weight, each.bias[:, None]] for each in (self.first, self.second, self.last)
-        )
+    def outputs(self, seen: Tensor, period: Tensor | None, mask: Tensor | None) -> Outputs:
+        return self._through(self._layers(), seen, period, mask)
+
+    def frozen(self) -> Choose:
+        outputs = functools.partial(self._through, self._layers())
+        return lambda seen, period, mask: self.decide(outputs(seen, period, mask))
+
+    def _layers(self) -> Layers:
+        """Less the rows of the values that are withheld. The last layer's bias holds the padding."""
+        first, second, last = self.first, self.second, self.last
+        parts = [first.bias, first.weight, last.bias + self.padding.flatten(), last.weight]
         if not torch.compiler.is_compiling() and self.withholding:
-            first, last = (list(map(self._without_whole_values, layer)) for layer in (first, last))
-        hidden, linear = torch.addmm(first[1], first[0], encoded.T).tensor_split([width])
-        hidden = torch.addmm(second[1], second[0], hidden.relu()).relu_()
-        outputs = torch.addmm(linear + last[1], last[0], hidden).T.unflatten(1, (self.shape[0], -1))
+            width, rows = self.layout.width, self._plain_rows
+            chosen = [rows, rows, *[rows[width:] - width] * 2]
+            parts = [part.index_select(0, own) for part, own in zip(parts, chosen, strict=True)]
+        layers = [parts[:2], (second.bias, second.weight), parts[2:]]
+        return [(bias.unsqueeze(1), weight) for bias, weight in layers]
+
+    def _through(self, layers: Layers, seen: Tensor, period: Tensor | None, mask: Tensor | None) -> Outputs:
+        """The work is done with a row for each unit, so that every operation runs along the batch."""
+        (first, second, (bias, last)), layout = layers, self.layout
+        encoded = self.encoding.forward(with_clock(seen, period, layout.horizon)).T
+        hidden, linear = torch.addmm(*first, encoded).tensor_split([layout.width])
+        hidden = torch.addmm(*second, hidden.relu()).relu_()
+        outputs = torch.addmm(linear, last, hidden).add_(bias).unflatten(0, (self.shape[0], -1))
+        scores = outputs.permute(2, 0, 1)
         if not self.ordered:
-            return Outputs(outputs.contiguous(), None)
-        scores = nn.functional.pad(outputs[..., 1:], (1, 0))  # the level's own score is 0
+            return Outputs(
+                scores if mask is None else scores.add(~mask.reshape(scores.shape), alpha=_EXCLUDED), None
+            )
+        level = torch.addcmul(self.origin, self.unit, scores.select(2, 0).clone())
+        scores.select(2, 0).zero_()  # the level's own score
         if scores.shape[2] > 2:
             # The listed values' scores extrapolate wildly, and a large order at a large stock makes it unstable.
-            far = encoded[:, : self.encoding.entries].abs().amax(1) > _LISTED_WITHIN
-            scores[..., 2:] += _EXCLUDED * far[:, None, None]
-        return Outputs(scores, self.origin + self.unit * outputs[..., 0])
-
-    def _without_whole_values(self, rows: Tensor) -> Tensor:
-        """A layer's weights, of which the last rows are the candidates'."""
-        others, outputs = rows.tensor_split([-self.shape[0] * self.shape[1]])
-        return torch.cat([others, outputs.unflatten(0, self.shape)[:, :2].flatten(0, 1)])
+            far = encoded[: self.encoding.entries].abs().amax(0) > _LISTED_WITHIN
+            outputs[:, 2:].add_(far, alpha=_EXCLUDED)
+        return Outputs(scores, level)
 
     @torch.no_grad()
     def set_scale(self, origin: Tensor, unit: Tensor) -> None:
@@ -196,7 +220,7 @@ class OwnPolicy(Decider):
         super().__init__(layout, [[] for _ in layout.low])
         self.module = OwnModule(module, "make_policy")
 
-    def _outputs(self, seen: Tensor, period: Tensor | None) -> Outputs:
+    def outputs(self, seen: Tensor, period: Tensor | None, mask: Tensor | None) -> Outputs:
         outputs, (parts, candidates) = self.module(seen, period), self.shape
         shape = (parts,) if self.ordered else (candidates,) if parts == 1 else self.shape
         if outputs.shape[1:] != shape and not (shape == (1,) and outputs.ndim == 1):
@@ -207,7 +231,10 @@ class OwnPolicy(Decider):
         outputs = outputs.reshape(-1, parts, candidates)
         if self.ordered:
             return Outputs(torch.zeros_like(outputs, dtype=torch.float32), outputs[..., 0].double())
-        return Outputs(outputs.float(), None)
+        scores = outputs.float()
+        if mask is not None:
+            scores = torch.where(mask.reshape(scores.shape), scores, _EXCLUDED)
+        return Outputs(scores + self.padding, None)
 
 
 class OwnModule(nn.Module):
@@ -238,6 +265,20 @@ class OwnModule(nn.Module):
                 f"states, got {described(outputs)}"
             )
         return outputs
+
+
+def highest(scores: Tensor) -> Tensor:
+    """The first of each part's candidates with the highest score, (n, parts).
+
+    It is `argmax`, from operations that run along the batch. Torch's own goes through the states one by one.
+    """
+    count = scores.shape[2]
+    if count == 2:
+        return (scores.select(2, 1) > scores.select(2, 0)).long()
+    rows = scores.permute(1, 2, 0)
+    behind = (rows - rows.amax(1, keepdim=True)).sign_()  # 0 at the highest, and −1 elsewhere
+    numbers = torch.arange(count, dtype=rows.dtype, device=rows.device).unsqueeze(1)
+    return behind.mul_(-count).add_(numbers).amin(1).T.long()
 
 
 def blank_layer(inputs: int, outputs: int) -> nn.Linear:

@@ -3,12 +3,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spsa_torch import InputError, Integers, fit, load_policy
+from spsa_torch import Box, Choices, InputError, Integers, fit, load_policy
 from spsa_torch.algorithms.vector.coupled import CoupledActorCritic
 from spsa_torch.options.vector.coupled import CoupledOptions
 from spsa_torch.policies.vector import VectorPolicy
-from spsa_torch.policies.vector_encoding import Encoding, refit
-from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
+from spsa_torch.policies.vector_encoding import Encoding, network_encoding, refit, with_clock, with_even_clock
+from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork, highest
 from tests.algorithms.vector.known import Offers, OwnPlant, Plant, column, trained
 
 
@@ -81,6 +81,33 @@ def test_a_listed_whole_number_is_taken_only_once_admitted_and_near_the_states_o
     assert orders() == [3, 3]
     network.admit_whole_values()
     assert orders() == [9, 3]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 41])
+def test_the_highest_score_is_that_of_argmax_with_ties(count):
+    scores = torch.randint(4, (200, 2, count), generator=torch.Generator().manual_seed(0)).float()
+    scores[scores == 0] = -1e30
+    assert torch.equal(highest(scores), scores.argmax(2))
+
+
+@pytest.mark.parametrize(
+    "actions", [Choices(3, 2), Choices(2, 2), Integers([0, 0], [5, 3]), Box([-1, 0], [1, 2])]
+)
+def test_a_frozen_policy_takes_the_same_actions_and_a_simulator_can_view_them(actions):
+    network, generator = PolicyNetwork(PolicyLayout.of(actions, 3, 9, 8)), torch.Generator().manual_seed(0)
+    for parameter in network.parameters():
+        parameter.data.normal_(generator=generator)
+    inputs = torch.randn(50, 3, generator=generator), torch.arange(50) % 9, None
+    action = network.frozen()(*inputs)
+    assert torch.equal(action, network(*inputs))
+    assert action.is_contiguous()
+
+
+def test_the_last_periods_of_a_long_horizon_have_ramps_of_their_own():
+    encoding, seen = network_encoding(3, 200), torch.zeros(1000, 3)
+    encoding.fit(with_even_clock(seen, 200))
+    ramps = encoding(with_clock(seen[:4], torch.arange(196, 200), 200))[:, encoding.entries :]
+    assert float(ramps.diff(dim=0).abs().amax(1).min()) > 0.5
 
 
 def test_a_linear_policy_survives_a_change_of_scales():

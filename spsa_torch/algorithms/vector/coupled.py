@@ -35,19 +35,20 @@ from spsa_torch.interfaces.vector_rules import as_actor
 from spsa_torch.options.vector.coupled import CoupledOptions
 from spsa_torch.policies.simulator_code import SimulatorCode
 from spsa_torch.policies.vector import VectorPolicy
-from spsa_torch.policies.vector_networks import Decider, OwnPolicy, PolicyNetwork
+from spsa_torch.policies.vector_networks import Decider, Outputs, OwnPolicy, PolicyNetwork
 
 _DEFAULT_BUDGET = 10**7
 _MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
 
 _GROWTH_AFTER, _MOST_GROWTH = 300, 4  # a number of updates, and a factor on the pairs
+_MOST_REDRAWN = 4  # probes, for each pair that is to be apart after its first step
 _RUNNING = 0.75  # the critic's pairs, for each of the actor's
 _LEARNING_RATE = 0.02
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
 _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
 _SURVEY_EVERY = 4  # pairs, for each that the survey follows
-_LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each by which costs are delayed
+_LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each of a delay or of the way to an end
 _DEVIATING = 0.1  # the share of the probes that the pool's paths take
 _MIXING_PERIOD, _MIXING_STEPS = 8, 24  # the pool's extra steps, in a system that mixes slowly
 _PATIENCE = 4  # trials lost in a row, after which training goes back to the best policy
@@ -59,7 +60,7 @@ class CoupledActorCritic(Algorithm):
     common_random_numbers = True
     saved = (
         "cost_unit", "average_cost", "recent_cost", "timed", "begun", "settled", "surveyed", "list_pays",
-        "born_at", "rescaled_at", "held_until", "setbacks", "overflows",
+        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "parting",
     )  # fmt: skip
 
     def __init__(
@@ -83,11 +84,13 @@ class CoupledActorCritic(Algorithm):
         self.cost_unit = 0.0  # keeps float32 in range; 0 until it is measured
         self.average_cost = 0.0  # per unit of time; needed only where transitions have durations
         self.recent_cost = 0.0
+        self.parting = 1.0  # the share of the pairs that are apart after their first step
         self.begun = self.timed = self.settled = self.surveyed = False
         # Whether the whole values beat the level alone, once that is tried.
         self.list_pays: bool | None = None
         self.born_at = self.rescaled_at = self.held_until = 0  # numbers of updates
         self.setbacks = self.overflows = 0
+        self.span = problem.horizon or 0  # the steps that a path takes to its end, where that is known
 
     @property
     def actor(self) -> Decider:
@@ -104,6 +107,12 @@ class CoupledActorCritic(Algorithm):
         return int(self.first_pairs * growth)
 
     @property
+    def probes(self) -> int:
+        """How many pairs begin in this update. Those that meet at once cost little, and others make up for them."""
+        most = 1 if self.options.pairs else max(_MOST_REDRAWN / self.stage.haste, 1)
+        return int(self.pairs / max(self.parting, 1 / most))
+
+    @property
     def stage(self) -> Stage:
         return Stage(self.progress, self.updates - self.born_at, self.updates)
 
@@ -117,10 +126,12 @@ class CoupledActorCritic(Algorithm):
     def _next_step(self) -> tuple[Callable[[], None], int]:
         """What is due, and the most transitions that it can simulate."""
         if not self.begun:
-            return self._begin, start.cost(self.actor, self.pairs) + _FIRST_STEPS * self.pool.size
+            return self._begin, start.cost(
+                self.actor, self.pairs, self.dynamics
+            ) + _FIRST_STEPS * self.pool.size
         if not self.surveyed:
-            surveyed = math.ceil(self.pairs / _SURVEY_EVERY)
-            return self._survey, self.pool.size + 2 * (self.pairs + SURVEY_STEPS * surveyed)
+            surveyed = math.ceil(self.probes / _SURVEY_EVERY)
+            return self._survey, self.pool.size + 2 * (self.probes + SURVEY_STEPS * surveyed)
         if self._list_trial_due:
             return self._list_trial, self.timetable.cost(self.transitions)
         if self._trial_due:
@@ -128,6 +139,7 @@ class CoupledActorCritic(Algorithm):
         return self._prepare_and_update, self._update_cost
 
     def _prepare_and_update(self) -> None:
+        self.pool.grow_to(2 * self.pairs, self.generator)
         if self._mixing_due:
             self._mix()
         if self._rescaling_due:
@@ -142,7 +154,10 @@ class CoupledActorCritic(Algorithm):
 
     def _update(self) -> None:
         paths = self.pool.paths
-        probes = self._advance_pool(_DEVIATING, int(self.pool.size * self.stage.exploring))
+        inputs = self.rollouts.inputs(paths)
+        outputs = self.actor.outputs(*inputs)
+        exploring = int(self.pool.size * self.stage.exploring)
+        probes = self._advance_pool(_DEVIATING * self.pairs / self.probes, exploring, outputs)
         self.updates += 1
         if probes is None:
             return
@@ -152,6 +167,7 @@ class CoupledActorCritic(Algorithm):
         self.cost_unit = self.cost_unit or float(difference.abs().mean() + first.cost.std())
         apart = first.apart().nonzero()[:, 0]
         pairs = first.take(apart)
+        self.parting += (pairs.size / first.size - self.parting) / 8
         self._train_critic(self.running.topped_up(pairs, int(_RUNNING * self.pairs), self.generator))
         if self.updates <= self.held_until:
             return
@@ -161,9 +177,10 @@ class CoupledActorCritic(Algorithm):
             end = self._simulate(pairs, [self.actor], self.lengths.rollout) if self.lengths.rollout else pairs
             self._note_losses(end)
             difference[apart] = (self._paid(end) + self._value(end)).nan_to_num(0.0, 0.0, 0.0)
-        inputs, stage = self.rollouts.inputs(origins), self.stage
-        difference *= stage.emphasis(self.networks.distance(inputs[0])) / (self.cost_unit or 1.0)
-        loss = surrogate_loss(self.actor, self.actor.outputs(*inputs), probes, difference, stage.floor)
+        stage = self.stage
+        emphasis = stage.emphasis(self.networks.distance(inputs[0]))[probes.rows]
+        difference *= emphasis / (self.cost_unit or 1.0)
+        loss = surrogate_loss(self.actor, outputs, probes, difference, stage.floor)
         if not loss.isfinite():
             raise DivergedError(f"the policy's gradient is not finite at update {self.updates}")
         loss.backward()
@@ -210,14 +227,19 @@ class CoupledActorCritic(Algorithm):
     # The pool
 
     @torch.no_grad()
-    def _advance_pool(self, deviating: float, exploring: int) -> Probes | None:
-        """Draw this update's probes in the pool's states, and then move the pool on by one step."""
+    def _advance_pool(
+        self, deviating: float, exploring: int, outputs: Outputs | None = None
+    ) -> Probes | None:
+        """Draw this update's probes in the pool's states, and then move the pool on by one step.
+
+        `outputs` are the policy's in those states, if they are at hand.
+        """
         pool, actor, paths, stage = self.pool, self.actor, self.pool.paths, self.stage
-        outputs = actor.outputs(*self.rollouts.inputs(paths))
+        outputs = outputs or actor.outputs(*self.rollouts.inputs(paths))
         if not all(part is None or part.isfinite().all() for part in outputs):
             raise DivergedError(f"the policy's outputs are not finite at update {self.updates}")
-        width = stage.width(actor.unit * self.options.perturbation, actor.layout.whole)
-        probes = draw_probes(actor, outputs, self.pairs, width, stage.floor, self.generator)
+        width = stage.width(actor.unit * self.options.perturbation, actor.layout.whole, self.parting)
+        probes = draw_probes(actor, outputs, self.probes, width, stage.floor, self.generator)
         action, usual = pool.actions(actor, outputs, probes, deviating, exploring, self.generator)
         end = self._simulate(Bundle.copies_of(paths, 1), action, 1, strict=True)
         self.timed = self.timed or bool((end.duration != 1).any())
@@ -225,7 +247,7 @@ class CoupledActorCritic(Algorithm):
             self._track_costs(paths, end, usual)
         # A path that a probe has ended stays where it was, or else few paths would live to see the late states.
         factor = end.factor[0].where(usual | (end.factor[0] > 0), 1.0)
-        survival = factor.sqrt() * (1 - 1 / (stage.life + _LIFE_PER_DELAY * self.lengths.delay))
+        survival = factor.sqrt() * (1 - 1 / (stage.life + _LIFE_PER_DELAY * (self.lengths.delay + self.span)))
         near = self._distance(end.paths) < (stage.radius if self.begun else math.inf)
         pool.move_to(end, survival * near, self.dynamics, self.generator)
         return probes
@@ -245,12 +267,15 @@ class CoupledActorCritic(Algorithm):
         """Where two paths can take different times, or end apart, the price of time does not cancel between them.
 
         That is the average cost, or else the level of the values. It follows the pool's mean temporal difference.
+        Under a horizon each period has a level of its own, which is left to the pairs. They never train the first
+        period's, whose error would drive the others away.
         """
         cost, duration, factor = end.cost[0, usual], end.duration[0, usual], end.factor[0, usual]
         gain, time = 1 / min(1 + self.updates / 20, 100), float(duration.mean())
         if time > 0:
             self.recent_cost += gain * (float(cost.mean()) / time - self.recent_cost)
-        if (time > 0 and self.timed) or defines(self.dynamics.problem, "terminal"):
+        uneven = (time > 0 and self.timed) or defines(self.dynamics.problem, "terminal")
+        if uneven and paths.period is None:
             both = Paths.cat([paths.take(usual), end.paths.take(usual)])
             before, after = self.critic(self.dynamics.observe(both.state), both.period).view(2, -1)
             error = (cost - self.average_cost * duration + factor * after - before).mean()
@@ -262,13 +287,15 @@ class CoupledActorCritic(Algorithm):
     # The start, and the scales
 
     def _begin(self) -> None:
-        if self.actor.ordered:
-            start.find_scale(
-                self.actor, self.pool.paths, self.pairs, self._simulate, self.dynamics, self.generator
-            )
-        elif isinstance(self.actor, PolicyNetwork):
-            start.favour_best_choice(
-                self.actor, self.pool.paths, self.pairs, self._simulate, self.dynamics, self.generator
+        actor, paths, simulate, dynamics = self.actor, self.pool.paths, self._simulate, self.dynamics
+        self.span = start.find_span(actor, paths, self.pairs, simulate, dynamics)
+        if actor.ordered:
+            start.find_scale(actor, paths, self.pairs, self.span, simulate, dynamics, self.generator)
+        elif isinstance(actor, PolicyNetwork):
+            start.favour_best_choice(actor, paths, self.pairs, self.span, simulate, dynamics, self.generator)
+        if self.span:
+            self.pool.draw_from(
+                start.along_paths(actor, paths, self.pairs, self.span, simulate), self.generator
             )
         for _ in range(_FIRST_STEPS):
             self._advance_pool(1.0, 0)
@@ -287,7 +314,7 @@ class CoupledActorCritic(Algorithm):
             return
         first = self._simulate(Bundle.copies_of(paths.take(probes.rows), 2), probes.actions, 1, strict=True)
         few = first.take(torch.arange(0, first.size, _SURVEY_EVERY, device=first.cost.device))
-        steps = trace(few, self.actor, SURVEY_STEPS, self._simulate)
+        steps = trace(few, self.actor, SURVEY_STEPS, self._simulate, Bundle.apart)
         self.lengths.find_delay(torch.stack([each.cost[0] - each.cost[1] for each in steps]))
         if (delay := self.lengths.delay) and not self.held_until:
             self.pool.draw_from(Paths.cat([each.paths for each in steps[: 2 * delay]]), self.generator)
@@ -414,9 +441,9 @@ class CoupledActorCritic(Algorithm):
 
     @torch.no_grad()
     def _value(self, pairs: Bundle) -> Tensor:
-        unit, (state, period) = self.cost_unit or 1.0, pairs.paths
-        features = self.critic.difference(self.dynamics.observe(state), period, pairs.factor)
-        return self.critic.value(features, unit).double() * unit
+        state, period = pairs.paths
+        one, other = pairs.factor * self.critic(self.dynamics.observe(state), period).view(2, -1)
+        return one - other
 
     def _distance(self, paths: Paths) -> Tensor:
         return self.networks.distance(self.dynamics.observe(paths.state))
@@ -428,9 +455,11 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def _update_cost(self) -> int:
-        pool = (1 + _MIXING_STEPS * self._mixing_due) * self.pool.size
-        steps = 2 + self.lengths.rollout + _RUNNING * self.lengths.window
-        return pool + math.ceil(2 * self.pairs * steps)
+        pool = (1 + _MIXING_STEPS * self._mixing_due) * 2 * self.pairs
+        followed = self.probes * self.lengths.rollout
+        return pool + math.ceil(
+            2 * (self.probes + self.pairs + followed + _RUNNING * self.pairs * self.lengths.window)
+        )
 
     # What the trainer asks for
 

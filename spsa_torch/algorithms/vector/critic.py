@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from spsa_torch.policies.vector_encoding import (
     Encoding,
+    network_encoding,
     product_pairs,
     products,
     refit,
@@ -22,6 +23,9 @@ from spsa_torch.policies.vector_networks import OwnModule, blank_layer, randomis
 # Added to the Gram matrix, as shares of its diagonal. What a quadratic can fit is left to it, since it extrapolates.
 _DAMPING, _FLEXIBLE_DAMPING = 1e-4, 1e-2
 _GRAM_RATE = 0.2
+_MOST_CROSSED = (
+    32  # entries; beyond that, inverting the Gram matrix of all their products outweighs an update
+)
 
 
 class Features(nn.Module):
@@ -32,25 +36,31 @@ class Features(nn.Module):
     def __init__(self, entries: int, horizon: int | None, width: int, generator: torch.Generator) -> None:
         super().__init__()
         self.horizon = horizon
-        self.encoding = Encoding(entries + 2 * (horizon is not None))
-        self.register_buffer("pairs", product_pairs(self.encoding.entries), persistent=False)
-        self.layers = nn.Sequential()
+        self.encoding = network_encoding(entries, horizon)
+        self.register_buffer("pairs", product_pairs(self.encoding.entries, _MOST_CROSSED), persistent=False)
+        self.layers = nn.ModuleList()
         if width:
-            first, second = blank_layer(self.encoding.size, width), blank_layer(width, width)
-            randomise(first, generator)
-            randomise(second, generator)
-            self.layers.extend([first, nn.Hardswish(), second, nn.Hardswish()])
+            self.layers.extend([blank_layer(self.encoding.size, width), blank_layer(width, width)])
+        for layer in self._layers:
+            randomise(layer, generator)
+
+    @property
+    def _layers(self) -> list[nn.Linear]:
+        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
 
     def forward(self, seen: Tensor, period: Tensor | None) -> list[Tensor]:
         encoded = self.encoding(with_clock(seen, period, self.horizon))
-        return [encoded, products(encoded, self.pairs), *([self.layers(encoded)] if self.layers else [])]
+        blocks, hidden = [encoded, products(encoded, self.pairs)], encoded.T  # with a row for each unit
+        for layer in self._layers:
+            hidden = nn.functional.hardswish(torch.addmm(layer.bias.unsqueeze(1), layer.weight, hidden))
+        return [*blocks, hidden.T] if self.layers else blocks
 
     def first_fit(self, seen: Tensor, period: Tensor | None) -> None:
         """Unlike `fit`, it leaves the random weights alone: they are meant for encoded inputs, not for raw ones."""
         self.encoding.fit(with_even_clock(seen, self.horizon))
 
     def fit(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
-        first = next((layer for layer in self.layers if isinstance(layer, nn.Linear)), None)
+        first = next(iter(self._layers), None)
         clocked = with_clock(seen, period, self.horizon)
         refit(self.encoding, first, clocked, with_even_clock(seen[:typical], self.horizon))
 
@@ -97,7 +107,14 @@ class VectorCritic(nn.Module):
             self.register_buffer(name, seen.new_zeros(shape, dtype=torch.float64))
 
     def forward(self, seen: Tensor, period: Tensor | None) -> Tensor:
-        return self._rows(seen, period).double() @ self.weights
+        """The values, float64 (n,). The features are float32, so the weights are scaled into its range."""
+        blocks, weights = self.features(seen, period), self.weights
+        unit = weights[:-1].abs().max().clamp_min(1e-300)
+        parts = (weights[:-1] / unit).float().split([block.shape[1] for block in blocks])
+        total = blocks[0] @ parts[0]
+        for block, part in zip(blocks[1:], parts[1:], strict=True):
+            total = total.addmv(block, part)
+        return total.double().mul_(unit).add_(weights[-1])
 
     def difference(self, seen: Tensor, period: Tensor | None, factor: Tensor) -> list[Tensor]:
         """``factor[0]·φ(s) − factor[1]·φ(s′)`` in blocks, for n states s followed by their n partners s′."""
@@ -142,7 +159,7 @@ class VectorCritic(nn.Module):
     @torch.no_grad()
     def rescale(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
         """Fit the features' scales to a sample's first `typical` rows, and keep its values as nearly as may be."""
-        values = self(seen, period)
+        values = self._rows(seen, period).double() @ self.weights
         self.features.fit(seen, period, typical)
         self.weights.copy_(ridge_regression(self._rows(seen, period), values, self.flexible))
         self.gram.zero_()

@@ -1,5 +1,7 @@
 """The running paths whose states are the method's sample."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -24,7 +26,6 @@ class Pool(nn.Module):
 
     def __init__(self, paths: Paths, policy: Decider) -> None:
         super().__init__()
-        self.size = len(paths.state)
         self.register_buffer("state", paths.state)
         self.register_buffer("period", paths.period)
         parts, candidates = policy.shape
@@ -32,6 +33,10 @@ class Pool(nn.Module):
         self.register_buffer(
             "habits", paths.state.new_zeros(self.size, parts, candidates + 1, dtype=torch.float32)
         )
+
+    @property
+    def size(self) -> int:
+        return self.state.shape[0]
 
     @property
     def paths(self) -> Paths:
@@ -51,7 +56,7 @@ class Pool(nn.Module):
         A share `deviating` of the probes is taken, and the last `exploring` paths explore.
         """
         scores, level = outputs
-        action = policy.action(scores.max(2).indices, level)
+        action = policy.decide(outputs)
         usual = torch.ones(self.size, dtype=torch.bool, device=action.device)
         if probes is not None:
             chosen = (uniform(probes.rows, generator) < deviating).nonzero()[:, 0]
@@ -76,6 +81,20 @@ class Pool(nn.Module):
         """Stand at a sample of `paths`, which repeats them only if they are too few."""
         order = torch.randperm(max(len(paths.state), self.size), generator=generator, device="cpu")
         self.state, self.period = paths.take(order[: self.size] % len(paths.state))
+
+    def grow_to(self, size: int, generator: torch.Generator) -> None:
+        """Split some paths in two. The new ones come first, so those that explore stay last."""
+        if size > self.size:
+            split = torch.randint(self.size, (size - self.size,), generator=generator, device="cpu")
+            for name, tensor in list(self.named_buffers()):
+                setattr(self, name, torch.cat([tensor[split], tensor]))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """The stored pool may have grown."""
+        for name, tensor in list(self.named_buffers()):
+            if (stored := state_dict.get(prefix + name)) is not None:
+                setattr(self, name, tensor.new_empty(len(stored), *tensor.shape[1:]))
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def move_to(self, end: Bundle, survival: Tensor, dynamics: Dynamics, generator: torch.Generator) -> None:
         """Each path goes on from `end` with the probability `survival`, and otherwise starts again."""

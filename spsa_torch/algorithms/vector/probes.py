@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.vector.rollouts import uniform
-from spsa_torch.policies.vector_networks import Decider, Outputs
+from spsa_torch.policies.vector_networks import Decider, Outputs, highest
 
 _LISTED_WEIGHT = 0.05
 # The share of the mean |D| that a listed whole number must save over the level, lest noise make it win.
@@ -44,7 +44,7 @@ def draw_probes(
     None if no state leaves anything to compare.
     """
     scores, level = outputs
-    top, own = scores.max(2)
+    top, own = scores.amax(2), highest(scores)
     challenger = _challengers(scores - top[..., None], own, generator)
     margin = (top - scores.gather(2, challenger[..., None])[..., 0]).sum(1)
     chance = closeness(margin, floor) * (challenger != own).any(1)
@@ -98,6 +98,8 @@ def surrogate_loss(
 ) -> Tensor:
     """A loss whose gradient is the actor's estimate, given each pair's `difference` D = Q(s, a) − Q(s, a′).
 
+    `outputs` are those of the states from which the probes were drawn.
+
     The slope in a level is SPSA's, D·Δ / (2δ·E[Δ²]). The slope in the margin m between two candidates' scores is D,
     which with pairs drawn in proportion to `closeness` gives the softmax's policy gradient.
 
@@ -105,7 +107,8 @@ def surrogate_loss(
     weighted by |D|, whose minimum has the sign of D's mean however skewed D is.
     """
     scores, level = outputs
-    first, second = (scores.gather(2, picked[..., None])[..., 0] for picked in probes.picked)
+    parts = torch.arange(scores.shape[1], device=scores.device)
+    first, second = scores[probes.rows[:, None], parts, probes.picked]
     margin = (first - second).sum(1)
     held, excess = margin.detach(), difference
     if level is not None:
@@ -115,6 +118,7 @@ def surrogate_loss(
     if level is not None:
         # A whole number far from the level makes a large difference, which must not drown the level's slope.
         loss = loss * torch.where((probes.picked > 1).any(2).any(0), _LISTED_WEIGHT, 1.0)
+        level = level[probes.rows]
         slope = 1.5 * difference[:, None] * probes.direction / probes.width
         beyond = 4 * (level - level.clamp(policy.low, policy.high)).detach() / probes.width
         loss = loss + (

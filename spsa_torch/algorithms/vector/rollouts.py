@@ -8,7 +8,7 @@ from torch import Tensor
 
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
-from spsa_torch.policies.vector_networks import Decider
+from spsa_torch.policies.vector_networks import Choose, Decider
 
 
 class Bundle(NamedTuple):
@@ -54,6 +54,10 @@ class Bundle(NamedTuple):
             *(torch.cat(parts, 1) for parts in zip(*(each[1:] for each in bundles), strict=True)),
         )
 
+    def running(self) -> Tensor:
+        """For one copy: a mask (n,) of the paths that have not ended."""
+        return self.factor[0] > 0
+
     def apart(self) -> Tensor:
         """For two copies: a mask (n,) of the pairs whose later costs can still differ."""
         one, other = self.paths.state.tensor_split(2)
@@ -88,10 +92,10 @@ class Rollouts:
         dynamics, generator = self.dynamics if strict else self._lenient, torch.Generator().manual_seed(seed)
         paths, copies = bundle.paths, len(bundle.factor)
         factor, cost, duration = (part.reshape(-1) for part in bundle[1:])
-        taken = 0
+        rules, taken = [] if isinstance(control, Tensor) else [policy.frozen() for policy in control], 0
         while taken < steps:
             taken += 1
-            action = control if isinstance(control, Tensor) else self._actions(paths, control)
+            action = control if isinstance(control, Tensor) else self._actions(paths, rules)
             step = dynamics.step(paths, action, generator, copies)
             if not strict:
                 step, cost = step.ending_overflows(paths, factor, cost)
@@ -101,7 +105,7 @@ class Rollouts:
                 break
         return Bundle(paths, *(part.view(copies, -1) for part in (factor, cost, duration))), taken
 
-    def _actions(self, paths: Paths, policies: Sequence[Decider]) -> Tensor:
+    def _actions(self, paths: Paths, policies: Sequence[Choose]) -> Tensor:
         if len(policies) == 1:
             return policies[0](*self.inputs(paths))
         size = len(paths.state) // len(policies)
@@ -113,10 +117,12 @@ Simulate = Callable[..., Bundle]
 """`Rollouts.run`, without its seed."""
 
 
-def trace(first: Bundle, policy: Decider, steps: int, simulate: Simulate) -> list[Bundle]:
-    """Pairs after each of up to `steps` steps, from the `first` until all have met, with that step's costs alone."""
+def trace(
+    first: Bundle, policy: Decider, length: int, simulate: Simulate, wanted: Callable[[Bundle], Tensor]
+) -> list[Bundle]:
+    """`first`, and the paths after each further step with that step's costs alone, while any of them is `wanted`."""
     trail = [first]
-    while len(trail) < steps and trail[-1].apart().any():
+    while len(trail) < length and wanted(trail[-1]).any():
         trail.append(simulate(Bundle.at(trail[-1].paths, trail[-1].factor), [policy], 1))
     return trail
 

@@ -7,6 +7,7 @@ from torch import Tensor
 WARM_UP = 50  # updates over which the learning rate rises, while the critic knows little
 _SLOWING = 300  # updates, after which the learning rate falls as 1/√n too
 _MOST_HASTE = 8
+_FEW_PARTING, _MOST_WIDENING = 0.4, 3  # a share of the pairs, and a factor on the last δ
 _LISTING, _TIME_TO_WIN = 0.3, 100  # a share of the run, and a number of updates
 LOST = 6.0  # spreads from the centre, beyond which a path of a new pool starts again
 
@@ -39,10 +40,17 @@ class Stage(NamedTuple):
         """The share of the actor's loss that cannot saturate. A short run needs it to the end, to undo early errors."""
         return self._between(1.0, 0.02 * self.haste)
 
-    def width(self, first: Tensor, whole: bool) -> Tensor:
-        """δ. For whole numbers it ends just below ½, so that only a level near a rounding boundary is probed."""
-        width = first * self._between(1.0, 0.1)
-        return width.clamp_min(max(self._between(1.5, 0.25), 0.45)) if whole else width
+    def width(self, first: Tensor, whole: bool, parting: float) -> Tensor:
+        """δ. For whole numbers it ends just below ½, so that only a level near a rounding boundary is probed.
+
+        A real action may change only the chance of an event, so that just a small share `parting` of the pairs
+        part. The slope's variance then grows as 1/δ, and δ stays wider.
+        """
+        if whole:
+            return (first * self._between(1.0, 0.1)).clamp_min(max(self._between(1.5, 0.25), 0.45))
+        return first * self._between(
+            1.0, 0.1 * min(max(_FEW_PARTING / max(parting, 1e-9), 1), _MOST_WIDENING)
+        )
 
     @property
     def exploring(self) -> float:

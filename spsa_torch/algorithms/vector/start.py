@@ -7,35 +7,57 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.vector.descent import NetworkAdam
-from spsa_torch.algorithms.vector.rollouts import Bundle, Simulate, uniform
+from spsa_torch.algorithms.vector.rollouts import Bundle, Simulate, trace, uniform
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
 
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
 _RUNGS, _SPREADING_STEPS = 12, 5
+_SPAN_PATHS, _SPREAD_PER_PAIR = 8, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
 _SCALE_SAMPLES = 8
 _IMITATION_STEPS, _IMITATION_RATE = 300, 0.02
 
 
-def cost(policy: Decider, pairs: int) -> int:
-    """The most transitions that `find_scale` or `favour_best_choice` simulates."""
+def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
+    """The most transitions that `find_span`, `find_scale` or `favour_best_choice`, and `along_paths` simulate."""
+    search = _CANDIDATES * _STEPS * _few(pairs)
+    ending = (_SPAN_PATHS * _longest(pairs) + _SPREAD_PER_PAIR * pairs) * dynamics.can_end
     if not policy.ordered:
-        return _CANDIDATES * _STEPS * _few(pairs)
-    return _ROUNDS * _CANDIDATES * _STEPS * _few(pairs) + (_SPREADING_STEPS + _RUNGS + 1) * pairs
+        return ending + search
+    return ending + _ROUNDS * search + (_SPREADING_STEPS + _RUNGS + 1) * pairs
+
+
+def find_span(policy: Decider, paths: Paths, pairs: int, simulate: Simulate, dynamics: Dynamics) -> int:
+    """How many steps a path takes to its end, where much of the cost may fall due. 0 if no end is in sight."""
+    if dynamics.problem.horizon is not None or not dynamics.can_end:
+        return dynamics.problem.horizon or 0
+    first = Bundle.copies_of(paths.take(slice(_SPAN_PATHS)), 1)
+    trail = trace(first, policy, _longest(pairs), simulate, Bundle.running)
+    return 0 if trail[-1].running().any() else len(trail) - 1
+
+
+def along_paths(policy: Decider, paths: Paths, pairs: int, span: int, simulate: Simulate) -> Paths:
+    """The states along a few of the paths, from their start to their end."""
+    steps = min(span, _SPREAD_PER_PAIR * pairs // _SPAN_PATHS)
+    first = Bundle.copies_of(paths.take(slice(_SPREAD_PER_PAIR * pairs // steps)), 1)
+    trail = trace(first, policy, steps, simulate, Bundle.running)
+    return Paths.cat([each.paths.take(each.running()) for each in trail])
 
 
 def find_scale(
     policy: Decider,
     paths: Paths,
     pairs: int,
+    span: int,
     simulate: Simulate,
     dynamics: Dynamics,
     generator: torch.Generator,
 ) -> None:
     """Start a policy's levels at the best constant action, and find the size of a telling change in them."""
-    constant = _best_constant(policy, paths.take(slice(_few(pairs))), simulate, dynamics, generator)
+    count, steps = _extent(pairs, span)
+    constant = _best_constant(policy, paths.take(slice(count)), steps, simulate, dynamics, generator)
     policy.set_scale(constant, _action_unit(policy, constant, paths.take(slice(pairs)), simulate, generator))
 
 
@@ -44,6 +66,7 @@ def favour_best_choice(
     policy: PolicyNetwork,
     paths: Paths,
     pairs: int,
+    span: int,
     simulate: Simulate,
     dynamics: Dynamics,
     generator: torch.Generator,
@@ -57,7 +80,8 @@ def favour_best_choice(
     tried = [copy.deepcopy(policy) for _ in scores]
     for each, own in zip(tried, scores, strict=True):
         each.last.bias.copy_(own.flatten())
-    end = simulate(Bundle.copies_of(paths.take(slice(_few(pairs))), _CANDIDATES), tried, _STEPS)
+    count, steps = _extent(pairs, span)
+    end = simulate(Bundle.copies_of(paths.take(slice(count)), _CANDIDATES), tried, steps)
     policy.last.bias.copy_(scores[_cheapest(end, dynamics)].flatten())
 
 
@@ -73,8 +97,23 @@ def _few(pairs: int) -> int:
     return max(2, pairs // 16)
 
 
+def _longest(pairs: int) -> int:
+    return _few(pairs) * _STEPS // 2
+
+
+def _extent(pairs: int, span: int) -> tuple[int, int]:
+    """The paths and the steps on which a start is tried. Fewer paths pay for following them to their end."""
+    steps = min(max(span, _STEPS), _longest(pairs))
+    return _few(pairs) * _STEPS // steps, steps
+
+
 def _best_constant(
-    policy: Decider, paths: Paths, simulate: Simulate, dynamics: Dynamics, generator: torch.Generator
+    policy: Decider,
+    paths: Paths,
+    steps: int,
+    simulate: Simulate,
+    dynamics: Dynamics,
+    generator: torch.Generator,
 ) -> Tensor:
     """The best of some constant actions, first from all over the box and then from near the best so far."""
     low, high = policy.low, policy.high
@@ -85,7 +124,7 @@ def _best_constant(
         tried = best + reach * (shares - 0.5) if turn else low + reach * shares
         tried = _allowed(policy, torch.cat([best[None], tried[1:]]))
         end = simulate(
-            Bundle.copies_of(paths, _CANDIDATES), tried.repeat_interleave(len(paths.state), 0), _STEPS
+            Bundle.copies_of(paths, _CANDIDATES), tried.repeat_interleave(len(paths.state), 0), steps
         )
         best, reach = tried[_cheapest(end, dynamics)], reach / 4
     return best

@@ -62,7 +62,7 @@ class CoupledCheck(GradientCheck[Any, Any]):
             origins = pool.take(probes.rows)
             first, _ = rollouts.run(Bundle.copies_of(origins, 2), probes.actions, 1, draw_seed(generator))
             cost = rollouts.run(first, [policy], _LATER_STEPS, draw_seed(generator))[0].cost
-            outputs = policy.outputs(origins.state, None, None)
+            outputs = policy.outputs(pool.state, None, None)
             loss = surrogate_loss(policy, outputs, probes, cost[0] - cost[1], 0.0)
             return torch.autograd.grad(loss, layer.weight)[0].double()
 

@@ -61,6 +61,15 @@ def test_the_thresholds_of_a_stopping_problem_fall_as_its_deadline_nears():
 
 
 @pytest.mark.slow
+def test_the_values_of_a_stopping_problem_stay_near_the_range_of_its_offers():
+    offers = torch.stack([torch.linspace(0, 1, 30), torch.zeros(30)], 1)
+    for seed in range(5):
+        critic = trained(Offers(), 1.5e5, seed, pairs=256, learning_rate=0.05).critic
+        values = critic(offers, 1 + torch.arange(30) % 3).detach()
+        assert float((values + 0.5).abs().max()) < 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "outcome", "options", "best"),
     [
@@ -93,6 +102,72 @@ def test_a_run_resumes_exactly_and_keeps_to_its_budget(problem):
     assert 4000 < resumed.transitions == unbroken.transitions <= 6000
     torch.testing.assert_close(resumed.actor.state_dict(), unbroken.actor.state_dict(), rtol=0, atol=0)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_pool_that_has_grown_resumes_exactly():
+    unbroken, resumed = (learner(Offers(), 10**5) for _ in range(2))
+    unbroken.advance(3000)
+    first, unbroken.updates = unbroken.pool.size, 601
+    unbroken.advance(4000)
+    assert unbroken.pool.size >= 2 * first
+    resumed.load_state_dict(copy.deepcopy(unbroken.state_dict()))
+    for algorithm in (unbroken, resumed):
+        algorithm.advance(6000)
+    torch.testing.assert_close(resumed.pool.state_dict(), unbroken.pool.state_dict(), rtol=0, atol=0)
+
+
+class Flicker(OneState):
+    """The action is the chance that the state becomes 1, as a multiple of `reach`."""
+
+    def __init__(self, reach):
+        super().__init__(Box(0, 1), None)
+        self.reach = reach
+
+    def forward(self, state, action, generator):
+        return (torch.rand(state.shape, generator=generator) < self.reach * action).long(), 1.0 * state[:, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "options", "factor"),
+    [(Flicker(0.1), {}, 4), (Flicker(0.1), {"pairs": 64}, 1), (Plant(), {}, 1)],
+)
+def test_pairs_that_meet_at_once_are_made_up_for_within_the_steps_cost(problem, options, factor):
+    algorithm = learner(problem, 10**9, **options)
+    while algorithm.updates < 16:
+        most, before = algorithm.step_cost, algorithm.transitions
+        algorithm.step()
+        assert algorithm.transitions - before <= most
+    assert algorithm.probes == pytest.approx(factor * algorithm.pairs, rel=0.05)
+
+
+class Deadline(VectorSimulator):
+    """Work costs its square each day, and what is left of 60 units costs 100 each on the 60th: so do 1 a day."""
+
+    def __init__(self, **aim):
+        super().__init__(Box(0, 4), **aim)
+
+    def initial_state(self, count, generator):
+        return torch.tensor([[60.0, 0]]).double().repeat(count, 1)
+
+    def forward(self, state, action, generator):
+        left, day = (state[:, 0] - action[:, 0]).relu(), state[:, 1] + 1
+        return torch.stack([left, day], 1), action[:, 0] ** 2 + 100 * left * (day == 60)
+
+
+class EndingDeadline(Deadline):
+    def terminal(self, state):
+        return state[:, 1] >= 60
+
+
+@pytest.mark.parametrize("problem", [Deadline(horizon=60), EndingDeadline(discount=1)])
+def test_the_start_sees_a_cost_that_falls_due_at_a_distant_end(problem):
+    algorithm = learner(problem, 10**9)
+    most = algorithm.step_cost
+    algorithm.step()
+    assert algorithm.transitions <= most
+    assert float(algorithm.actor.origin) == pytest.approx(1, abs=0.25)
+    assert float((algorithm.pool.state[:, 1] >= 30).float().mean()) > 0.3
 
 
 @pytest.mark.slow
