@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spsa_torch.optim._auto_gains import NEAR, OUTWARD, WIDE, Gains, Pair
+from spsa_torch.optim._auto_gains import NEAR, WIDE, Gains, Pair
 from spsa_torch.optim._auto_method import AutoMethod, from_plain, to_plain
 from spsa_torch.optim._auto_progress import ProgressTest
 from spsa_torch.optim._auto_scaling import Scaling
@@ -112,8 +112,8 @@ class FirstOrder(AutoMethod):
     def update(self, design: Design, losses: np.ndarray, use: Use, skipped: bool) -> None:
         gains, count, values = self._gains, design.directions, losses.tolist()
         pairs = [Pair(a / 2 - b / 2, a / 2 + b / 2) for a, b in zip(values[::2], values[1::2], strict=True)]
-        usable = [gains.usable(pair) for pair in pairs]
-        measured = [pair for pair, fit in zip(pairs[:count], usable, strict=False) if fit]
+        pairs = gains.screened(pairs)
+        measured = [pair for pair in pairs[:count] if pair.usable]
         if not measured:
             if gains.fail() and not self._low_memory:
                 for piece in self._layout.pieces:
@@ -121,11 +121,9 @@ class FirstOrder(AutoMethod):
             return
         gains.observe(measured)
         at_centre, factor, unchecked = math.nan, 1.0, gains.unchecked
-        if len(pairs) > count and usable[0] and usable[count]:
+        if len(pairs) > count and pairs[0].usable and pairs[count].usable:
             at_centre, factor = gains.check(measured, pairs[count], pairs[count + 1])
-        differences = [
-            pair.difference if fit else 0.0 for pair, fit in zip(pairs[:count], usable, strict=False)
-        ]
+        differences = [pair.difference if pair.usable else 0.0 for pair in pairs[:count]]
         testing = not math.isnan(at_centre) and (self._low_memory or design.probes[-1] == _BEST)
         if use != "step":
             self._add_to_grads(np.array(differences) / (len(measured) * self._layout.coverage))
@@ -220,7 +218,7 @@ class FirstOrder(AutoMethod):
         }
 
     def _lead(self) -> float:
-        """The distance from the average to the centre, over that from the centre to a probe."""
+        """The length of `_way`, over the distance from the centre to a probe."""
         lengths = []
         for piece in self._layout.pieces:
             held = self._optimizer._restorer.original(piece)
@@ -288,7 +286,7 @@ class FirstOrder(AutoMethod):
         else:
             centre = self._best(piece) if probe == _BEST else self._average(piece, held)
             if probe in _LINE:
-                stretch = probe.multiple * (self._gains.stretch if self._scaling else OUTWARD)
+                stretch = probe.multiple * self._gains.stretch
                 centre = (centre + self._offset(piece)).add_(self._way(piece, held), alpha=stretch)
             if piece.plain:
                 return centre
@@ -336,7 +334,9 @@ class FirstOrder(AutoMethod):
         """To the centre: from the average in a small model, and from the start in a large one."""
         if self._scaling:
             return self._offset(piece)
-        return self._centre(piece, held).sub_(self._optimizer._tensor(piece, "start"))
+        way = self._centre(piece, held).sub_(self._optimizer._tensor(piece, "start"))
+        wanted = self._wanted(piece)  # an entry whose scale is zero stays wherever the user has put it
+        return way.mul_(wanted > 0) if isinstance(wanted, Tensor) else way
 
     def _best(self, piece: Piece) -> Tensor:
         return self._optimizer._tensor(piece, "best")

@@ -20,6 +20,7 @@ Every rule compares differences of losses with one another, so the loss's unit a
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,7 +28,6 @@ from typing import NamedTuple
 import numpy as np
 
 NEAR, WIDE = 1 / 16, 3.0  # widths, at which a check probes its first direction again
-OUTWARD = 0.1  # the share of the way from the start by which a check probes along it
 FIRST_WIDTH = 0.03  # in the parameters' units
 _WIDEST = 1e5  # to which probes that have met nothing but noise search
 _BLIND_WIDTH = 2.0  # beyond which the centre waits for such probes to find something
@@ -59,6 +59,7 @@ _WALK_MARGIN = 2.0
 _CLIP = 3.0  # a difference counts for at most this many times their rms
 _AVERAGING = 8.0  # the parameters average about the last 1/8 of the centres
 _CLIFF = 1e6  # times the rms of the differences, beyond which a pair has met a penalty and counts as failed
+_LONGEST_RESCALING = 30.0  # widths, by which a check may move the centre, before `_pace` damps that
 _LEAST_LINE_CURVATURE = 0.03  # that the search along a line assumes, over the mean of all directions
 _BAD_LUCK = 3  # steps in a row that may fail before the probes narrow
 
@@ -68,6 +69,13 @@ class Pair(NamedTuple):
 
     difference: float
     level: float
+
+    @property
+    def usable(self) -> bool:
+        return math.isfinite(self.level)
+
+
+_FAILED = Pair(math.nan, math.nan)
 
 
 @dataclass
@@ -91,7 +99,7 @@ class Gains:
     first_size: float = 0.0  # of D and S together, for the first pair
     wide_size: float = 0.0
     advantage: float = 0.0  # see `adapt_gain`
-    lead: float = 0.0  # the distance from the average to the centre, in widths; known only before a check
+    lead: float = 0.0  # the length of the line that the checks search, in widths; known only before a check
     outward_difference: float = 0.0  # D and S along the way from the start
     outward_curvature: float = 0.0
     widest: float = _WIDEST
@@ -118,7 +126,7 @@ class Gains:
 
     @property
     def stretch(self) -> float:
-        """The multiple of the way from the average to the centre that is as long as a probe."""
+        """The multiple of the line that the checks search that is as long as a probe."""
         return 1 / self.lead if self.lead > 1 / _CLIFF**2 else 0.0
 
     @property
@@ -135,9 +143,17 @@ class Gains:
         head_start = min(max(_HEAD_START_PER_ENTRY * self.dimension, _LEAST_HEAD_START), _MOST_HEAD_START)
         return max(self.directions, head_start)
 
-    def usable(self, pair: Pair) -> bool:
-        cliff = _CLIFF * math.hypot(self.difference, self.curvature) if self.difference else math.inf
-        return math.isfinite(pair.level) and abs(pair.difference) < cliff
+    def screened(self, pairs: Sequence[Pair]) -> list[Pair]:
+        """A step's pairs, with NaN for those that have met a penalty or a loss that is not finite."""
+        finite = [pair for pair in pairs if pair.usable] or [_FAILED]
+        floor = statistics.median_low(pair.level for pair in finite)
+        sizes = [abs(pair.difference) + max(pair.level - floor, 0.0) for pair in pairs]
+        if self.difference:
+            usual = math.hypot(self.difference, self.curvature)
+        else:
+            usual = statistics.median(abs(pair.difference) + abs(pair.level - floor) for pair in finite)
+        cliff = _CLIFF * usual or math.inf
+        return [pair if size < cliff else _FAILED for pair, size in zip(pairs, sizes, strict=True)]
 
     def rate(self, count: int = 1) -> float:
         """The step along each of `count` directions, in widths, per unit of its difference."""
@@ -184,7 +200,7 @@ class Gains:
             self.curvature_spread = _blend(self.curvature_spread, min(spread / self.curvature, 2.0), weight)
         self.noise = _blend(self.noise, near.difference - NEAR * first.difference, max(1 / self.checks, 0.2))
         self.ties += max(1 / self.checks, 0.05) * ((near.difference == 0) - self.ties)
-        if not self.usable(wide):
+        if not wide.usable:
             return centre, math.exp(-pace / 2)
         wide_curvature = wide.level - centre
         self.misfit = _blend(self.misfit, wide.difference / WIDE - first.difference, weight)
@@ -209,18 +225,19 @@ class Gains:
         curvature = max(
             2 * (pair.level - at_centre + self.noise), _LEAST_LINE_CURVATURE * self._step_curvature
         )
-        if not (self.usable(pair) and self.rate() and curvature > 0):
+        if not (pair.usable and self.rate() and curvature > 0):
             return 0.0
         return _clip(_clip(-self.gain * pair.difference / curvature, 1.0) * self.stretch, 1.0)
 
     def rescaling(self, pair: Pair, at_centre: float) -> float:
         """The share by which to lengthen the way from the start: a damped Newton step along it, or less in noise."""
-        if not (math.isfinite(pair.level) and self.rate()):
+        if not (pair.usable and self.rate() and self.stretch):
             return 0.0
         weight = max(1 / self.checks, 0.2)
         self.outward_difference = _blend(self.outward_difference, pair.difference, weight)
         self.outward_curvature += weight * (pair.level - at_centre - self.outward_curvature)
-        scale = max(self.outward_difference, 2 * self.outward_curvature / OUTWARD)
+        longest = min(1.0, _LONGEST_RESCALING * self.stretch)
+        scale = max(self.outward_difference / longest, 2 * self.outward_curvature / self.stretch)
         return -self._pace * _clip(pair.difference / scale, 2.0) if scale else 0.0
 
     def shrinkage(self, count: int) -> float:
@@ -239,7 +256,7 @@ class Gains:
     def adapt_gain(self, at_centre: float, at_average: float, at_best: float) -> None:
         """Raise the gain while the average gains far more on the best point than the centre loses by its noise."""
         advantage = _PROGRESS_WEIGHT * (at_best - at_average) - (at_centre - at_average)
-        if not self.difference / _CLIFF < abs(advantage) < math.inf:  # or it is only rounding
+        if not self.difference / _CLIFF < abs(advantage) < _CLIFF * self.difference:  # rounding, or a penalty
             return
         self.advantage = _blend(self.advantage, advantage, max(1 / self.checks, 0.2))
         change = self._pace * _clip(advantage / self.advantage, 1.0)

@@ -128,8 +128,8 @@ class TrustRegion:
 
     def adopt(self, point: np.ndarray, loss: float) -> None:
         """Go on from a point that is known to be better than the best."""
-        self.centre = self.previous = self.answer = self.best = point
-        self.best_loss, self.averaged = loss, 0.0
+        self._restart_at(point)
+        self.best, self.best_loss = point, loss
         self.progress.improve()
 
     def shift(self, distance: np.ndarray) -> None:
@@ -322,9 +322,12 @@ class TrustRegion:
         self._resize(math.exp(1.5 * (usable[2:].mean() - usable[:2].mean())))
         return usable.sum() > 2
 
-    def _fall_back(self, point: np.ndarray) -> None:
+    def _restart_at(self, point: np.ndarray) -> None:
         self.centre = self.previous = self.answer = point
         self.averaged = 0.0
+
+    def _fall_back(self, point: np.ndarray) -> None:
+        self._restart_at(point)
         self._resize(1 / _FASTEST)
 
     def _look_for_signal(self, width: float) -> None:

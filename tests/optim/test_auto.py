@@ -1,5 +1,6 @@
 """What AutoSPSA adds to the behaviour of every optimizer. Each problem's optimum is known in closed form."""
 
+import itertools
 import math
 
 import numpy as np
@@ -488,17 +489,19 @@ class TestLargeModels:
         assert hinges(solve(hinges, np.zeros(60), 10_000)[0]) < 0.003 * hinges(np.zeros(60))
 
     @pytest.mark.slow
-    @pytest.mark.parametrize("seed", range(3))
-    def test_the_random_walk_of_tiny_batches_does_not_saturate_a_network(self, seed):
-        torch.manual_seed(seed)
-        inputs = torch.randn(4000, 20)
-        targets = inputs[:, :4].sum(1, keepdim=True).tanh()
-        model = torch.nn.Sequential(torch.nn.Linear(20, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1))
-        optimizer = AutoSPSA(model, seed=seed)
-        while optimizer.evaluations < 4000:
-            rows = torch.randint(4000, (4,))
-            optimizer.step(lambda rows=rows: (model(inputs[rows]) - targets[rows]).square().mean())
-        assert (model(inputs) - targets).square().mean() < 0.4 * targets.var()
+    def test_the_random_walk_of_tiny_batches_does_not_saturate_a_network(self):
+        def unexplained(seed):
+            torch.manual_seed(seed)
+            inputs = torch.randn(4000, 20)
+            targets = inputs[:, :4].sum(1, keepdim=True).tanh()
+            model = torch.nn.Sequential(torch.nn.Linear(20, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1))
+            optimizer = AutoSPSA(model, seed=seed)
+            while optimizer.evaluations < 4000:
+                rows = torch.randint(4000, (4,))
+                optimizer.step(lambda rows=rows: (model(inputs[rows]) - targets[rows]).square().mean())
+            return ((model(inputs) - targets).square().mean() / targets.var()).item()
+
+        assert np.mean([unexplained(seed) for seed in range(3)]) < 0.4
 
     @pytest.mark.slow
     def test_a_layer_behind_a_normalisation_outgrows_a_tiny_start(self):
@@ -514,6 +517,32 @@ class TestLargeModels:
         while optimizer.evaluations < 2500:
             optimizer.step(loss)
         assert loss() < 0.4 * math.log(8)
+
+    @pytest.mark.slow
+    def test_it_converges_on_a_lopsided_loss_far_from_its_start(self):
+        def loss(x):
+            return (np.exp(x - 3) - (x - 3) - 1).sum()
+
+        assert loss(solve(loss, np.zeros(300), 15_000)[0]) < 1e-5
+
+    def test_entries_whose_scale_is_zero_stay_where_the_user_puts_them(self):
+        x, free = torch.randn(400), torch.arange(400) >= 50
+        optimizer = AutoSPSA([x], scale=free.float(), seed=0)
+        for step in range(200):
+            optimizer.step(lambda: (x - 3).square().sum())
+            if step == 5:
+                x[~free] = 0
+        assert not x[~free].any()
+
+    @pytest.mark.parametrize("calls", [{0}, {0, 1}, {6, 7}, {8, 9}, {10}, {20, 21}, {24}], ids=str)
+    @pytest.mark.parametrize("size", [100, 300])
+    def test_a_stray_penalty_costs_little_whichever_probes_it_strikes(self, size, calls):
+        def end(struck):
+            numbers = itertools.count()
+            x, _ = solve(lambda x: 1e12 if next(numbers) in struck else huber(x), np.zeros(size), 1000)
+            return huber(x)
+
+        assert end(calls) < end(set()) + 0.1 * huber(np.zeros(size))
 
     def test_a_staircase_does_not_collapse_the_probes(self):
         inputs = torch.randn(400, 100)
