@@ -15,7 +15,7 @@ from spsa_torch.scoring.vector.trial import Saving, Trial
 from spsa_torch.scoring.vector.visits import FEWEST_PATHS, SHORTEST, Subject, drawn
 
 # Shares of the budget for the policy's own states, for those of straying paths, for the fit and for the trial.
-_STEP_SHARES, _DETOUR_SHARES = (0.06, 0.06, 0.58, 0.3), (0.025, 0.125, 0.65, 0.2)
+_STEP_SHARES, _DETOUR_SHARES = (0.06, 0.06, 0.58, 0.3), (0.025, 0.125, 0.45, 0.4)
 _CAUTION = (0.0, 1.0, 3.0)  # each challenger makes the moves whose gain exceeds so many standard errors
 _FEWEST_STATES, _USUAL_PATHS = 100, 192
 _LONGEST_HOLD = 12

@@ -9,7 +9,8 @@ its promise, the fitted values are wrong, and the same samples are fitted again 
 
 In a trap no single change pays. A server that has given up a full queue gains nothing by serving one job there, and nor
 does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
-of a coarse model, and one that survives the step of policy iteration meets constant actions.
+of a coarse model, and one that survives the step of policy iteration meets constant actions. The coarse model is
+also the last resort where the trial is too noisy to prove one step's saving, as for an option that is exercised early.
 """
 
 import contextlib
@@ -62,8 +63,12 @@ def estimate_gap(
         return None
     if winner := _winner(first.challengers):
         return _large_gap(subject, winner, budgets, generator)
-    with contextlib.suppress(NotFiniteError):
-        if winner := _winner(constant_actions(subject, first, sum(budgets), generator)):
+    noisy, left = not any(map(_is_precise, first.challengers[:-1])), sum(budgets)
+    with contextlib.suppress(NoTrialError, NotFiniteError):
+        last = (
+            [detour(subject, left, generator)] if noisy else constant_actions(subject, first, left, generator)
+        )
+        if winner := _winner(last):
             return _large_gap(subject, winner, [], generator)
     gap = _small_gap(first.challengers)
     return None if trapped and (gap or 0.0) <= LARGE_ESTIMATE else gap
@@ -74,13 +79,18 @@ def _has_misled(challengers: list[Challenger]) -> bool:
     return challengers[-1].shortfall > _LARGE_SAVING and not _winner(challengers)
 
 
+def _is_precise(challenger: Challenger) -> bool:
+    """Whether its trial would have shown a large saving."""
+    return 2 * challenger.measured.error <= _LARGE_SAVING
+
+
 def _small_gap(challengers: list[Challenger]) -> float | None:
     """By the challengers whose two savings tell anything. The most cautious one makes too few moves for that."""
     *bold, cautious = challengers
     told = [(saving, each) for each in bold if (saving := _likely_saving(each, cautious)) is not None]
     shares = [*told, *((each.proved, each) for each in challengers)]
     saved = max(0.0, *(share * each.measured.costs.scale for share, each in shares))
-    cost, precise = cautious.expected.own, any(2 * each.measured.error <= _LARGE_SAVING for _, each in told)
+    cost, precise = cautious.expected.own, any(_is_precise(each) for _, each in told)
     return Costs(cost, cost - saved).gap if precise or saved >= LARGE_ESTIMATE * abs(cost) > 0 else None
 
 

@@ -1,10 +1,12 @@
 """The estimated gap where no single change of action pays, and where costs come late."""
 
+import statistics
+
 import pytest
 import torch
 
-from spsa_torch import Choices, VectorSimulator, evaluate
-from spsa_torch.algorithms.savings import Costs
+from spsa_torch import Choices, VectorSimulator, evaluate, samplers
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.scoring.vector.aggregation import Cells
 from spsa_torch.scoring.vector.challengers import Challenger
@@ -127,6 +129,52 @@ def test_values_that_a_rare_loss_has_spoilt_are_fitted_again():
         return ((state + 0.5) / torch.tensor([0.32, 0.16, 0.06]) ** 0.7).argmin(1)
 
     assert all(0.005 < estimated(Routing(), rule, seed) < 0.045 for seed in range(6))
+
+
+class Put(VectorSimulator):
+    """An American put of 50 periods. The state is the price's place on a lattice, and whether the option is spent."""
+
+    chances = torch.tensor([0.235, 0.5, 0.265], dtype=torch.float64)
+
+    def __init__(self):
+        super().__init__(Choices(2), discount=0.998, horizon=50)
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 2, dtype=torch.int64)
+
+    def terminal(self, state):
+        return state[:, 1] > 0
+
+    def payoff(self, place):
+        return (100 - 100 * torch.exp(0.05 * place.double())).relu()
+
+    def forward(self, state, action, generator):
+        jump = samplers.categorical(self.chances, len(state), generator=generator) - 1
+        return torch.stack([state[:, 0] + jump, action], 1), -self.payoff(state[:, 0]) * action
+
+    def value(self, rule=None):
+        """By backward induction: of the rule, or else of the best one."""
+        place, values = torch.arange(-50, 51), torch.zeros(101, dtype=torch.float64)
+        for period in reversed(range(50)):
+            held = 0.998 * self.chances @ torch.stack([values.roll(1), values, values.roll(-1)])
+            taken = self.payoff(place) > held if rule is None else rule(place[:, None], period) == 1
+            values = self.payoff(place).where(taken, held)
+        return float(values[50])
+
+
+@pytest.mark.slow
+def test_an_option_that_is_exercised_too_early_is_far_from_the_best():
+    def early(state, period):
+        return ((state[:, 0] <= -2) | ((state[:, 0] < 0) & (period == 49))).long()
+
+    problem = Put()
+    truth = 1 - problem.value(early) / problem.value()
+    gaps = [
+        estimate_gap(Dynamics(problem), lambda paths: early(*paths.arguments), 280_000, seed)
+        for seed in range(4)
+    ]
+    assert min(gaps) > LARGE_ESTIMATE
+    assert statistics.median(gaps) == pytest.approx(truth, rel=0.5)
 
 
 def judged(*savings):
