@@ -77,7 +77,8 @@ def load_mdp(
         discount: None for the long-run average cost; a factor below 1; or 1 for the total cost until the end.
         horizon: The number of periods whose total cost counts.
         options: For ``gym:``, the environment's own, such as ``{"is_slippery": False}``.
-        layout: ``"actions-first"`` or ``"states-first"``, for a P with as many actions as states.
+        layout: ``"actions-first"`` or ``"states-first"``, for a P with as many actions as states, or with a
+            row for each state and action.
         maximize: Whether the numbers are rewards or costs. By default their column's or array's name tells.
         done: The file's column or array that marks the edges which end an episode. By default one named
             ``terminated`` or ``done`` does, under a discount or a horizon. False reads none.
@@ -106,7 +107,7 @@ def load_mdp(
         return shipped_problem("mdp", given | {"source": source})
     if isinstance(source, str | Path) or (rewards is not None and costs is not None):
         raise InputError("give either rewards or costs, and only with an array of transition probabilities")
-    if isinstance(done, str) or duration is not None:
+    if not isinstance(done, bool) or duration is not None:
         raise InputError("done and duration name columns of a file, and arrays in memory have none")
     settings = validate({"problem": given | {"name": "mdp", "source": "P"}}).problem
     assert isinstance(settings, MdpOptions)

@@ -11,11 +11,18 @@ from spsa_torch.options.tabular.mdp import Layout
 from spsa_torch.problems.tabular.mdp.edges import EdgeList, require_room, require_table
 from spsa_torch.problems.tabular.mdp.npz_file import layout_of
 
+_ORDER_OF_ROWS = (
+    "The rows of P were taken to run through state 0's actions, then state 1's, and so on. Give layout='states-first' "
+    "to confirm that, or layout='actions-first' if each action's matrix is stacked below the last."
+)
+
 
 def read_arrays(transitions: Any, payoffs: Any, rewards: bool, layout: Layout | None) -> EdgeList:
     """`transitions` has three axes, or is a sparse matrix for each action, or has a row for each state and action."""
     name, (matrix, shape) = "rewards" if rewards else "costs", _rows("the transitions", transitions)
+    notes: tuple[str, ...] = ()
     if len(shape) == 2 and (states := shape[1]) and shape[0] % states == 0:
+        notes = (_ORDER_OF_ROWS,) if layout is None and 1 < states < shape[0] else ()
         layout, count = layout or "states-first", shape[0] // states
         shape = (states, count, states) if layout == "states-first" else (count, states, states)
     actions_first = (
@@ -41,11 +48,14 @@ def read_arrays(transitions: Any, payoffs: Any, rewards: bool, layout: Layout | 
             f"with {states} states and {actions} actions, {name} must have shape {(states, actions)}, "
             f"{(states,)} or {shape}, but has {given}"
         )
-    return EdgeList(state, action, next_state, probability, payoff, rewards, range(states), range(actions))
+    return EdgeList(
+        state, action, next_state, probability, payoff, rewards, range(states), range(actions), notes=notes
+    )
 
 
 def _by_action(given: Any) -> bool:
-    return isinstance(given, list | tuple) and any(map(scipy.sparse.issparse, given))
+    listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    return listed and any(map(scipy.sparse.issparse, given))
 
 
 def _rows(name: str, given: Any) -> tuple[scipy.sparse.csr_array, tuple[int, ...]]:

@@ -142,6 +142,12 @@ def _loose_ends(edges: EdgeList) -> list[str]:
             "State 0 is in no transition, so the states seem to count from 1. It is taken for a terminal state, and "
             "has its share of the start: subtract 1 from the states' numbers."
         )
+    for kind, own in (("state", labels), ("action", edges.action_labels)):
+        if own[0] == 1:
+            notes.append(
+                f"The {kind}s seem to count from 1. policy.csv keeps these labels, but policy_module, result.json "
+                f"and the exact solvers count from 0: there the {kind} 1 is number 0."
+            )
     if ends := np.flatnonzero(~left).tolist():
         notes.append(f"States with no rows are terminal: {listed([labels[k] for k in ends])}.")
     if edges.start is None and (unreached := np.flatnonzero(left & ~entered).tolist()):

@@ -50,6 +50,11 @@ class FiniteMdp(Simulator):
                 f"{options.source}: {cause}, and a problem with a terminal state has no long-run average cost: "
                 f"give a discount (--problem.discount), which is 1 for the total cost, or a horizon"
             )
+        if options.discount == 1 and options.horizon is None and not terminal.any():
+            raise InputError(
+                f"{options.source}: with discount=1 the costs never end: give a horizon or, in an edge list, leave out "
+                f"the last state's rows, or mark the rows that end an episode in a column done"
+            )
         start = np.ones(len(labels)) / len(labels) if edges.start is None else edges.start
         super().__init__(
             states,

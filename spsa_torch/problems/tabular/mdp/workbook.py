@@ -6,6 +6,7 @@ import datetime
 import io
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +44,13 @@ def _sheets(path: Path) -> dict[str, io.StringIO]:
             require_memory(
                 4.0 * sum(member.file_size for member in zipfile.ZipFile(file).infolist()), "the workbook"
             )
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs write wrong ones, which would cut the table short
+            books = (openpyxl.load_workbook(file, read_only=True, data_only=saved) for saved in (True, False))
+            for sheet, formulas in zip(*(book.worksheets for book in books), strict=True):
+                for each in (sheet, formulas):
+                    each.reset_dimensions()  # some programs write wrong ones, which would cut the table short
+                rows = map(_row, sheet.rows, formulas.values)
                 sheets[sheet.title] = text = io.StringIO(newline="")
-                csv.writer(text, delimiter="\t").writerows(map(_text, row) for row in sheet.values)
+                csv.writer(text, delimiter="\t").writerows(rows)
                 text.seek(0)
     except (InputError, OSError):
         raise
@@ -55,6 +59,14 @@ def _sheets(path: Path) -> dict[str, io.StringIO]:
     if not sheets:
         raise InputError("it is damaged, or is not an .xlsx workbook")
     return sheets
+
+
+def _row(cells: Sequence[Any], formulas: Sequence[Any]) -> list[str]:
+    """A formula that was never calculated stands as it is written, lest it pass for an empty cell."""
+    return [
+        _text(formula if cell.value is None and cell.data_type == "n" else cell.value)
+        for cell, formula in zip(cells, formulas, strict=True)
+    ]
 
 
 def _text(cell: Any) -> str:

@@ -200,3 +200,30 @@ def test_a_gymnasium_task_takes_options_and_a_horizon():
 def test_dynamics_that_a_task_s_table_leaves_out_are_noted():
     assert len(load_mdp("gym:Taxi", discount=0.9).notes) == 1
     assert "does not list" in load_mdp("gym:Taxi", discount=0.9, options={"fickle_passenger": True}).notes[1]
+
+
+def test_labels_that_count_from_one_are_noted(tmp_path):
+    (tmp_path / "loop.csv").write_text("state,action,next_state,probability,cost\n1,0,2,1,0\n2,0,1,1,5\n")
+    (note,) = load_mdp(tmp_path / "loop.csv").notes
+    assert note.startswith("The states seem to count from 1.")
+
+
+def test_the_order_of_a_stacked_matrix_is_noted_unless_it_is_given():
+    stay, swap = scipy.sparse.csr_array(np.eye(2)), scipy.sparse.csr_array(np.eye(2)[::-1])
+    stacked, settings = scipy.sparse.vstack([stay, swap]), {"costs": [1, 0], "discount": 0.5}
+    assert "layout='actions-first'" in load_mdp(stacked, **settings).notes[0]
+    for mdp in (
+        load_mdp(stacked, layout="actions-first", **settings),
+        load_mdp(np.array([stay, swap]), **settings),
+    ):
+        assert (mdp.notes, exact.policy_iteration(mdp).values.tolist()) == ((), pytest.approx([1, 0]))
+
+
+def test_a_formula_with_no_saved_value_does_not_pass_for_an_empty_cell(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["state", "action", "next_state", "probability", "cost", "done"])
+    book.active.append([0, 0, 0, 1, 1, "=C2=0"])
+    book.save(tmp_path / "walk.xlsx")
+    with pytest.raises(InputError, match="=C2=0"):
+        load_mdp(tmp_path / "walk.xlsx", discount=0.9, done="done")
+    assert "ignored: 'done'" in load_mdp(tmp_path / "walk.xlsx", discount=0.9).notes[0]
