@@ -21,15 +21,17 @@ from spsa_torch.interfaces.systems import System, checked_initial_state
 from spsa_torch.interfaces.tabular import Simulator, horizon_of, random_actions
 from spsa_torch.interfaces.user_code import global_randomness
 from spsa_torch.interfaces.vector import VectorSimulator
-from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.optim import Box, Integers
 from spsa_torch.problems.building import shipped_name
 from spsa_torch.problems.environments import trace
 
 Behaviour = dict[str, list[Tensor]]
-"""By the kind of device, since each has its own random numbers."""
+"""By the kind of device, since each has its own random numbers, and by the set of draws."""
 
 _ROWS, _PATHS, _STEPS = 4096, 128, 12
+# A sweep sums its outcomes in so many groups. Paths are followed to a horizon, or for so long to a terminal state.
+_MOST_SWEPT, _GROUPS, _LONGEST_HORIZON, _LONGEST_EPISODE = 2**18, 1024, 2000, 200
 
 
 @torch.no_grad()
@@ -37,16 +39,19 @@ def observe(problem: Problem) -> Behaviour:
     """Nothing for a problem that its options fix, or for one that does not repeat itself even now."""
     if shipped_name(problem):
         return {}
-    trials = []
-    for _ in range(2):
-        with global_randomness(generator := stream(0, "behaviour")):
-            trials.append([part.cpu().double().flatten() for part in _draws(problem, generator)])
-    device = problem.device.type if isinstance(problem, VectorSimulator) else "cpu"
-    return {device: trials[0]} if _alike(*trials) else {}
+    found, device = {}, problem.device.type if isinstance(problem, VectorSimulator) else "cpu"
+    for key, draws in ((device, _draws), (f"{device}, sweep", _sweep)):
+        trials = []
+        for _ in range(2):
+            with global_randomness(generator := stream(0, "behaviour")):
+                trials.append([part.cpu().double().flatten() for part in draws(problem, generator)])
+        if trials[0] and _alike(*trials):
+            found[key] = trials[0]
+    return found
 
 
 def differs(before: Behaviour, now: Behaviour) -> bool:
-    return not all(_alike(before[device], now[device]) for device in before.keys() & now.keys())
+    return not all(_alike(before[key], now[key]) for key in before.keys() & now.keys())
 
 
 def _alike(first: list[Tensor], second: list[Tensor]) -> bool:
@@ -116,7 +121,47 @@ def _environment(problem: Environment, generator: torch.Generator) -> list[Tenso
 
 @_draws.register
 def _vector(problem: VectorSimulator, generator: torch.Generator) -> list[Tensor]:
-    dynamics, space = Dynamics(problem, allow_overflow=True), problem.actions
+    dynamics = Dynamics(problem, allow_overflow=True)
+    paths = dynamics.start(_PATHS, generator)
+    found = [torch.tensor(problem.discount or 0.0), torch.tensor(problem.horizon or 0)]
+    with contextlib.suppress(InputError):  # random actions may drive a sound system to overflow
+        for step in dynamics.rollout(paths, _random_actor(dynamics, generator), _STEPS, generator):
+            found += [step.cost, step.duration, step.discount]
+            paths = step.paths
+    return [*found, paths.state, dynamics.observe(paths.state)]
+
+
+@functools.singledispatch
+def _sweep(problem: Problem, generator: torch.Generator) -> list[Tensor]:
+    """Sums over the places that `_draws` are too few to reach."""
+    return []
+
+
+@_sweep.register
+def _every_pair(problem: Simulator, generator: torch.Generator) -> list[Tensor]:
+    """Each state under each action or, in a box, under a random one."""
+    space, live = problem.actions, ~problem.terminal[:, None]
+    pairs = (live if problem.feasible is None else live & problem.feasible).nonzero()
+    state, number = pairs[:: 1 + len(pairs) // _MOST_SWEPT].unbind(1)
+    action = random_actions(problem, state, generator) if isinstance(space, Box) else space.values[number]
+    groups = torch.arange(len(state)) % _GROUPS
+    return [groups.bincount(part.double().flatten()) for part in problem(state.clone(), action, generator)]
+
+
+@_sweep.register
+def _whole_paths(problem: VectorSimulator, generator: torch.Generator) -> list[Tensor]:
+    """A cost may come only at the end."""
+    dynamics, costs = Dynamics(problem, allow_overflow=True), []
+    steps = min(problem.horizon or _LONGEST_EPISODE * dynamics.can_end, _LONGEST_HORIZON)
+    with contextlib.suppress(InputError):
+        paths = dynamics.start(_STEPS, generator)
+        for step in dynamics.rollout(paths, _random_actor(dynamics, generator), steps, generator):
+            costs.append(step.cost.sum())
+    return [torch.stack(costs)] if costs else []
+
+
+def _random_actor(dynamics: Dynamics, generator: torch.Generator) -> Actor:
+    problem, space = dynamics.problem, dynamics.problem.actions
 
     def act(paths: Paths) -> Tensor:
         count = len(paths.state)
@@ -130,10 +175,4 @@ def _vector(problem: VectorSimulator, generator: torch.Generator) -> list[Tensor
         luck = 1 + torch.rand(count, *allowed.shape[-2:], generator=generator)
         return (luck * allowed).argmax(2).squeeze(1).to(problem.device)
 
-    paths = dynamics.start(_PATHS, generator)
-    found = [torch.tensor(problem.discount or 0.0), torch.tensor(problem.horizon or 0)]
-    with contextlib.suppress(InputError):  # random actions may drive a sound system to overflow
-        for step in dynamics.rollout(paths, act, _STEPS, generator):
-            found += [step.cost, step.duration, step.discount]
-            paths = step.paths
-    return [*found, paths.state, dynamics.observe(paths.state)]
+    return act
