@@ -50,6 +50,8 @@ class Algorithm(nn.Module, ABC):
     """The share of the time limit that is spent, if there is one. The trainer sets it before each step."""
     reviewed = 0
     """How many of its transitions have estimated its gap, to decide whether it goes on."""
+    gap_advice = ""
+    """What to do about a large gap, if that differs from what its family's scorer says."""
     threads = 1
     """How many threads torch may use in its steps."""
     common_random_numbers = False

@@ -12,6 +12,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices, Grid
 from spsa_torch.interfaces.states import TupleStates
 from spsa_torch.interfaces.tabular import Simulator, Transitions, Values
+from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box
 
 Step = Callable[[Any, Any, np.random.Generator], tuple[Any, ...]]
@@ -67,6 +68,17 @@ class FunctionSimulator(Simulator):
 
     def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
         return self._steps(state, action, _streams(len(state), generator))
+
+    def rule(self, function: Callable[..., Any]) -> Callable[..., Tensor]:
+        """`function`, which takes one state as ``step`` does, as a rule for `evaluate`, `compare` and ``start=``."""
+        timed = takes_period(function)
+
+        def batched(state: Tensor, period: Tensor | None = None) -> Tensor:
+            columns = [[self._values[number] for number in state.tolist()]]
+            columns += [period.tolist()] if timed and period is not None else []
+            return torch.from_numpy(np.array(list(map(function, *columns)), float))
+
+        return batched
 
     def sample(
         self, state: Tensor, action: Tensor, draws: int, generator: torch.Generator, common: bool

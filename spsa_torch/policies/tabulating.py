@@ -10,6 +10,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
 from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box
 from spsa_torch.policies.base import Policy
 from spsa_torch.policies.tabular import ActionTable, PeriodTable, ProbabilityTable, TabularPolicy
@@ -31,12 +32,27 @@ def tabulate(problem: Simulator, rule: Callable[..., Any]) -> TabularPolicy:
     if isinstance(rule, ProbabilityTable):
         rule = ActionTable(rule.actions[rule.probabilities.argmax(1)])
     if not horizon:
-        return ActionTable(_allowed(problem, rule(state))).over(problem.tuple_states)
+        return ActionTable(_allowed(problem, on_batch(problem, rule, state))).over(problem.tuple_states)
     periods = (torch.full_like(state, period) for period in range(horizon))
-    columns = [rule(state) if isinstance(rule, ActionTable) else rule(state.clone(), now) for now in periods]
+    timed = takes_period(rule)
+    columns = [on_batch(problem, rule, state.clone(), *[now] * timed) for now in periods]
     return PeriodTable(torch.stack([_allowed(problem, each) for each in columns], dim=1)).over(
         problem.tuple_states
     )
+
+
+def on_batch(problem: Simulator, rule: Callable[..., Any], *arguments: Tensor) -> Any:
+    """``rule(*arguments)``. If that fails, the error says what a rule is given."""
+    try:
+        return rule(*arguments)
+    except Exception as error:
+        error.add_note(batch_advice(problem))
+        raise
+
+
+def batch_advice(problem: Simulator) -> str:
+    plain = ", so give a function of one state as problem.rule(function)" * hasattr(problem, "rule")
+    return f"A rule is called with a tensor of many states' numbers{plain}."
 
 
 def action_numbers(problem: Simulator, actions: Tensor) -> Tensor:
@@ -75,7 +91,8 @@ def _allowed(problem: Simulator, given: Any) -> Tensor:
         actions = torch.empty(0)
     if actions.shape[:1] != shape[:1] or actions.numel() != torch.Size(shape).numel():
         raise InputError(
-            f"for {problem.states} states the rule must return actions of shape {tuple(shape)}, got {described(given)}"
+            f"for {problem.states} states the rule must return actions of shape {tuple(shape)}, "
+            f"got {described(given)}. {batch_advice(problem)}"
         )
     actions = actions.reshape(shape)
     if isinstance(space, Box):

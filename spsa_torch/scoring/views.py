@@ -16,7 +16,7 @@ from spsa_torch.interfaces.vector import Rule, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Actor, Paths
 from spsa_torch.interfaces.vector_rules import refuse_actions, shaped_actions, takes_period
 from spsa_torch.optim import Box
-from spsa_torch.policies.tabulating import action_numbers
+from spsa_torch.policies.tabulating import action_numbers, on_batch
 from spsa_torch.samplers import categorical
 
 _UNREAD = Choices(1)  # a view's own actors check the actions
@@ -48,7 +48,9 @@ class TabularView(VectorSimulator):
 
         def act(paths: Paths) -> Tensor:
             state = paths.state[:, 0]
-            return self._checked(state, rule(state.clone(), *paths.arguments[1 : 1 + timed]), name)
+            return self._checked(
+                state, on_batch(self.simulator, rule, state.clone(), *paths.arguments[1 : 1 + timed]), name
+            )
 
         return act
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary
+from lightning.pytorch.callbacks import ProgressBar as LightningBar
 from lightning.pytorch.loggers import Logger
 
 from spsa_torch import config
@@ -95,6 +97,12 @@ def fit(
     }
     given = changes | {"seed": seed, "start": str(start) if isinstance(start, str | Path) else None}
     watchers, loggers = _listed("callbacks", callbacks, Callback), _listed("logger", logger, Logger)
+
+    if own_job := [each for each in watchers if isinstance(each, Checkpoint | LightningBar | ModelSummary)]:
+        raise InputError(
+            f"callbacks cannot take a {type(own_job[0]).__name__}: fit writes its own checkpoints with out=, "
+            f"shows its own bar with progress=, and has no layers to summarise"
+        )
 
     def job(stop: StopRequest, cluster: Cluster | None) -> tuple[Result, int | None]:
         with one_thread(), contextlib.ExitStack() as stack:

@@ -56,6 +56,7 @@ class Run:
         self.scorer: Scorer = methods.scorer_class(self.problem, family)(
             self.problem, settings.seed, self.algorithm.exploration
         )
+        self.scorer.gap_advice = self.algorithm.gap_advice or self.scorer.gap_advice
         self.problem_notes = self.scorer.check_problem(self.algorithm.common_random_numbers)
         if settings.budget is None and settings.seconds is not None and not kind.follows_clock:
             self.algorithm = build(pilot_budget(self.algorithm, settings.seconds))
@@ -201,10 +202,17 @@ class Run:
         """What the run would hand over now."""
         return self.start if self.keeps_start and self.start is not None else self.algorithm.policy()
 
+    def _affordable(self, budget: int) -> int:
+        """For a score or an estimate. Under a time limit, at most what training simulates in that time, or a second."""
+        if self.planned.seconds and self.seconds:
+            speed = self.algorithm.transitions / self.seconds
+            budget = min(budget, max(int(speed * max(self.planned.seconds, 1)), _LEAST_SCORE_BUDGET))
+        return self.planned.score_budget or budget
+
     def compare_with_start(self) -> None:
         """Once training has ended: keep the start, unless fresh simulation shows the learned policy to be better."""
         if self.start is not None:
-            budget = self.planned.score_budget or self.scorer.default_budget(self.algorithm.transitions)
+            budget = self._affordable(self.scorer.default_budget(self.algorithm.transitions))
             savings = self.scorer.savings(self.algorithm.policy(), self.start, budget)
             self.keeps_start = savings is not None and not verdicts.proves_better(savings)
 
@@ -212,7 +220,7 @@ class Run:
         """Of the current policy, with what the problem's check and the method have to add."""
         algorithm, scorer = self.algorithm, self.scorer
         own = algorithm.diagnostics()
-        budget = self.planned.score_budget or scorer.default_budget(algorithm.transitions)
+        budget = self._affordable(scorer.default_budget(algorithm.transitions))
         if hurry and self.seconds:
             budget = min(budget, int(_HURRIED_SECONDS * algorithm.transitions / self.seconds))
         score = scorer.score(self.policy(), max(budget, _LEAST_SCORE_BUDGET))
@@ -266,9 +274,7 @@ class Run:
         gap, estimated_gap = relative_gap(score.cost, optimum.cost if optimum else None), None
         notes = notes + score.notes
         if ended and math.isfinite(score.cost):
-            budget = self.planned.score_budget or self.scorer.gap_budget(
-                algorithm.transitions, algorithm.reviewed
-            )
+            budget = self._affordable(self.scorer.gap_budget(algorithm.transitions, algorithm.reviewed))
             estimated_gap = self.scorer.estimate_gap(policy, budget)
             if optimum != Optimum(score.cost, "exact"):  # at an optimum of zero, `gap` cannot show this
                 notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)

@@ -9,10 +9,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from spsa_torch import (
     Box,
     Choices,
+    FunctionSimulator,
     Grid,
     InputError,
     Integers,
@@ -20,6 +22,8 @@ from spsa_torch import (
     System,
     TupleStates,
     VectorSimulator,
+    config,
+    evaluate,
     exact,
     fit,
     load_policy,
@@ -27,10 +31,12 @@ from spsa_torch import (
 )
 from spsa_torch._errors import require_memory
 from spsa_torch.policies.tabular import ActionTable
+from spsa_torch.policies.tabulating import tabulate
 from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.lost_sales import LostSales
 from spsa_torch.training import behaviour
 from spsa_torch.training.board import Board
+from spsa_torch.training.run import Run
 from spsa_torch.training.verdicts import KEPT_START
 from tests.processes import train
 from tests.stored.problems import Corridor, Thermostat, Walk
@@ -248,3 +254,66 @@ def test_the_memory_guard_honours_a_limit_on_the_address_space(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (2**28, 2**28))
     with pytest.raises(InputError, match="a table needs about"):
         require_memory(2**28, "a table")
+
+
+def test_behaviour_shows_a_change_to_any_one_entry_of_a_cost_table():
+    class Priced(Simulator):
+        def __init__(self):
+            super().__init__(200, Choices(21))
+            self.prices = torch.ones(200, 21)
+
+        def forward(self, state, action, generator):
+            return state, self.prices[state, action]
+
+    before = behaviour.observe(Priced())
+    for state in range(0, 200, 10):
+        changed = Priced()
+        changed.prices[state, state % 21] = 2
+        assert behaviour.differs(before, behaviour.observe(changed))
+
+
+def test_behaviour_shows_a_changed_cost_at_the_end_of_a_season():
+    class Season(Newsvendor):
+        def __init__(self, fine):
+            VectorSimulator.__init__(self, Integers(0, 8), horizon=40)
+            self.fine = fine
+
+        def forward(self, state, action, generator):
+            return state + 1, action[:, 0] + self.fine * (state[:, 0] == 39)
+
+    assert behaviour.differs(behaviour.observe(Season(1)), behaviour.observe(Season(2)))
+
+
+def test_a_plain_function_s_rule_takes_one_state_and_perhaps_the_period():
+    def step(state, action, rng):
+        return state, float(action != (state[0] > 0))
+
+    problem = FunctionSimulator(step, TupleStates(2, 3), Choices(2), horizon=2)
+    assert (
+        tabulate(problem, problem.rule(lambda state: state[0] > 0)).actions.tolist()
+        == [[0, 0]] * 3 + [[1, 1]] * 3
+    )
+    assert tabulate(problem, problem.rule(lambda state, period: period)).actions.tolist() == [[0, 1]] * 6
+    assert evaluate(problem, problem.rule(lambda state: state[0]), budget=200).cost == 0
+    with pytest.raises(RuntimeError, match=r"problem.rule\(function\)"):
+        tabulate(problem, lambda state: 0 if state < 3 else 1)
+
+
+def test_a_time_limit_bounds_the_scoring_of_a_slow_simulator():
+    class Counted(Repair):
+        law, simulated = Simulator.law, 0
+
+        def forward(self, state, action, generator):
+            self.simulated += len(state)
+            return super().forward(state, action, generator)
+
+    run = Run(config.validate({"budget": 4000, "seconds": 2}), Counted())
+    run.algorithm.advance(4000)
+    run.seconds, run.problem.simulated = 2.0, 0
+    run.result("finished", [])
+    assert run.problem.simulated < 2.2 * 4000  # a score rounds its budget to whole blocks
+
+
+def test_a_callback_for_what_fit_does_itself_is_refused():
+    with pytest.raises(InputError, match="cannot take a ModelCheckpoint: fit writes its own checkpoints"):
+        fit(callbacks=[ModelCheckpoint()])

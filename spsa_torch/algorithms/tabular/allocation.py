@@ -13,6 +13,7 @@ from spsa_torch.algorithms.tabular.empirical import EmpiricalModel
 
 AMPLE_DRAWS = 100
 """Of a state and an action. Fewer often get the direction of a slow chain's drift wrong."""
+FEWEST_DRAWS = 3
 
 _ROUNDS = (0.25, 0.55, 1.0)  # the shares of the budget that are spent by the end of each
 # With fewer draws, some state of a long chain is likely to lack one of its usual moves, and so to cut the chain in two.

@@ -41,8 +41,13 @@ class FittedModel(TabularMethod):
         self.sampler = Sampler(problem, common=True)
         self.common_random_numbers = True
         self.menu = Menu(problem, lambda *arguments: self.sampler.sample(*arguments))
+        self.gap_advice = "Raise the budget."
         if isinstance(problem.actions, Box):
-            self.menu.add_lattice(_points(problem.actions, options.points))
+            self.menu.add_lattice(points := _points(problem.actions, options.points))
+            self.gap_advice = (
+                f"Raise the budget. Each component takes only {points} values, so it may help more to narrow the Box, "
+                f"or to raise the option points."
+            )
         self.model, self.solved_draws = self.menu.model(), 0
         self.pairs = self.model.pairs
         periods = horizon_of(problem) or 1

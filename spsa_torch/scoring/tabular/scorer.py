@@ -13,7 +13,7 @@ from spsa_torch.exact import criteria
 from spsa_torch.exact.model import Chain, ExactModel, PolicyValues, Solution, exact_model_of
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.randomness import derive_seed, stream
-from spsa_torch.interfaces.tabular import Simulator, has_durations, horizon_of, transitions_in
+from spsa_torch.interfaces.tabular import Simulator, horizon_of, transitions_in
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import PeriodTable, ProbabilityTable, TabularPolicy
@@ -46,11 +46,10 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
         self.model = exact_model_of(problem)
         self.ample = min(self.ample, max(transitions_in(_AMPLE_SECONDS, problem), 10**5))
         self.cheap = problem.states * (horizon_of(problem) or 1) <= _MOST_CHEAP_STATES
-        few_actions = not isinstance(problem.actions, Box) or problem.actions.low.shape[1] <= 2
-        self.gap_advice = "Raise the budget" + (
-            ", or try the method fitted-model."
-            if few_actions and not (horizon_of(problem) or has_durations(problem))
-            else "."
+        self.gap_advice = "Raise the budget, or " + (
+            "narrow the Box if it is far wider than any good action."
+            if isinstance(problem.actions, Box)
+            else "try the method fitted-model."
         )
 
     @property

@@ -10,7 +10,7 @@ from spsa_torch import Box, Choices, Grid, InputError, Simulator, exact, fit, lo
 from spsa_torch.algorithms.savings import Costs, saving_between
 from spsa_torch.algorithms.tabular import sampling
 from spsa_torch.algorithms.tabular.gap import estimate_gap
-from spsa_torch.policies.tabular import ActionTable
+from spsa_torch.policies.tabular import ActionTable, PeriodTable
 from spsa_torch.training.run import Run
 from tests.learners import flow, prepare
 from tests.processes import read_json
@@ -61,6 +61,34 @@ def test_a_queue_that_is_left_full_only_once_in_ages_counts_at_its_long_run_cost
     truth = float(exact.evaluate_policy(problem, actions=actions).cost) / best.cost - 1
     gap = estimate_gap(problem, ActionTable(actions), 10**6, torch.Generator().manual_seed(0)).gap
     assert gap == pytest.approx(truth, abs=0.005)
+
+
+class Bowl(Simulator):
+    """The best action, 37.3 in every component, costs 1 a step."""
+
+    def __init__(self, components, high, **settings):
+        super().__init__(3, Box([0.0] * components, [high] * components), **settings)
+
+    def forward(self, state, action, generator):
+        return (state + 1) % 3, 1 + (action - 37.3).square().sum(1) / 100
+
+
+@pytest.mark.parametrize("horizon", [None, 5])
+@pytest.mark.parametrize(("components", "high"), [(1, 1e3), (1, 1e5), (2, 100.0), (3, 1e4)])
+def test_a_better_action_is_found_between_a_lattice_s_points_and_in_a_generous_box(components, high, horizon):
+    problem, actions = Bowl(components, high, horizon=horizon), torch.full((3, components), 40.0).double()
+    policy = PeriodTable(actions[:, None].repeat(1, horizon, 1)) if horizon else ActionTable(actions)
+    gap, spent = estimate_gap(problem, policy, 10**5, torch.Generator().manual_seed(0))
+    assert gap == pytest.approx(components * 2.7**2 / 100, rel=0.4)
+    assert spent <= 10**5
+
+
+@pytest.mark.slow
+def test_a_coarse_lattice_is_named_as_a_cause_of_the_gap():
+    assert (
+        "narrow the Box, or to raise the option points"
+        in fit(Bowl(3, 100.0, horizon=5), budget=1e5).notes[-1]
+    )
 
 
 class Blind(Corridor):
