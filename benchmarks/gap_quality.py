@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import design, held_out, textbook, unseen
+from vector_problems import demanding, design, held_out, textbook, unseen
 
 from spsa_torch import (
     Box,
@@ -165,6 +165,7 @@ UNSEEN_TABLES = {
     name: (lambda make=make: make().as_table(), None, (3e5, 3e6)) for name, make in UNSEEN.items()
 }
 VECTOR = design.PROBLEMS | textbook.PROBLEMS | held_out.PROBLEMS | UNSEEN
+VECTOR |= {f"unseen: {name}": make for name, make in demanding.PROBLEMS.items()}
 
 
 class Cases(NamedTuple):
@@ -251,6 +252,9 @@ def summarise(targets: Targets, rows: list[tuple[float, ...]]) -> None:
     targets.at_most(
         "The estimates' share of all the runs' time", seconds.sum() / (seconds + training).sum(), 0.25
     )
+    shares = seconds / (seconds + training)
+    targets.at_most("Runs in which it took over a quarter of the time", int((shares > 0.25).sum()), 0)
+    targets.note("Its largest share of one run's time", shares.max())
 
 
 def misleading(targets: Targets, cases: Cases) -> None:
