@@ -27,7 +27,6 @@ _WIDEST_STAIR = 1.0  # beyond which ties are more likely a rare event's than a s
 _IDLE_WIDTH = 30.0  # for entries that the loss ignores, in units or in the narrowest entry's widths
 
 _WIDE = 2.5  # the length of a step's last pair, which shows the misfit long before it harms the others
-_EARLY_STEPS = 40  # in which the number of steps limits a run's progress more than the noise does
 _LONGEST_STEP = 4.0
 _RECOVERY = 1.2  # the factor by which the longest step grows back, after one that ended where the loss fails
 _NOISE_DAMPING = 0.8  # the least curvature that a step assumes, over the standard error of |g|
@@ -123,7 +122,7 @@ class TrustRegion:
         if pairs:
             return pairs - 1
         # Under common random numbers, a second pair in one direction would only repeat the first.
-        fewest, most = (2, 4) if self.exact else (2, 3) if self.step_count < _EARLY_STEPS else (3, 6)
+        fewest, most = (2, 4) if self.step_count < 30 or self.exact else (3, 6)
         return min(max(dimension, fewest), most)
 
     def adopt(self, point: np.ndarray, loss: float) -> None:
