@@ -139,7 +139,7 @@ def model_steps(targets):
 
 
 def large_steps(targets, tensors):
-    title, steps = f"10⁷ parameters in {tensors}", 16  # AutoSPSA's steps differ, so time a row of them
+    title, steps = f"10⁷ parameters in {tensors}", 32  # AutoSPSA's steps differ, so time a row of them
     functions = {name: repeated(ours(name, weights(LARGE, tensors)), steps) for name in OURS}
     functions["three add_"] = repeated(three_adds(weights(LARGE, tensors)), steps)
     times = milliseconds(functions, steps, repeats=3)
