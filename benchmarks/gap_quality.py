@@ -32,6 +32,7 @@ from spsa_torch import (
     load_mdp,
     samplers,
 )
+from spsa_torch._errors import DivergedError
 from spsa_torch.scoring.tabular.scorer import TabularScorer
 from spsa_torch.training import methods, verdicts
 from spsa_torch.training.run import Run
@@ -223,7 +224,11 @@ def vector(targets: Targets, cases: Cases) -> None:
         problem = make()
         for seed in cases.seeds:
             budget = budgets[(list(VECTOR).index(name) + seed) % len(budgets)]
-            run, began = trained(problem, "coupled-ac", budget, seed), time.process_time()
+            try:
+                run, began = trained(problem, "coupled-ac", budget, seed), time.process_time()
+            except DivergedError:  # its result says so, and has no estimate
+                targets.note(f"{name}, {budget:g}: diverged with the seed", seed)
+                continue
             run.score()  # as in a whole run, the estimate begins where the scoring has ended
             run.seconds += time.process_time() - began
             rows.append(judged(f"{name}, {budget:g}", run, float(problem.gap(run.policy()))))
