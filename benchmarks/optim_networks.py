@@ -194,7 +194,7 @@ def tuned_peer(name, seeds, known):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--tasks", nargs="+", default=TASKS, choices=TASKS, metavar="NAME")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--peers", type=Path, help="a JSON file that keeps the peers' errors, which are slow")
     arguments = parser.parse_args()
     known = json.loads(arguments.peers.read_text()) if arguments.peers and arguments.peers.exists() else {}
