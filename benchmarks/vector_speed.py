@@ -105,9 +105,32 @@ def ppo(targets, seconds):
         for method, times in (("coupled-ac", ours), ("PPO", theirs)):
             each = ", ".join(f"{spent:.1f}" for spent in times)
             targets.note(f"{name}: {method} within 1%, median CPU time of {each}", np.median(times), " s")
+        if np.isfinite(np.median(ours)):
+            floor(targets, name, problem, np.median(ours))
         bound = ", at least (PPO did not get there)" * bool(np.median(theirs) > seconds)
         sooner = min(np.median(theirs), seconds) / np.median(ours)
         targets.at_least(f"{name}: times sooner within 1%{bound}", sooner, 20)
+
+
+def floor(targets, name, problem, seconds):
+    """What a run's transitions would take with no overhead and no learning: in large batches, under its policy."""
+    learner = trained(problem, 0, seconds)
+    state, policy = learner.pool.state.repeat(4, 1), learner.actor.frozen()
+    with torch.no_grad():
+        (batch,) = cpu_seconds(
+            lambda: problem(state, policy(state, None, problem.feasible(state)), learner.generator),
+            repeats=50,
+        )
+    name += f": simulator and policy alone, for its {learner.transitions} transitions in {learner.updates} updates"
+    targets.note(name, batch / len(state) * learner.transitions, " s")
+
+
+def trained(problem, seed, seconds):
+    learner, began = CoupledActorCritic(problem, CoupledOptions(), seed, UNLIMITED), time.process_time()
+    while not learner.finished:
+        learner.step()
+        learner.time_share = (time.process_time() - began) / seconds
+    return learner
 
 
 def checks(seconds):
@@ -126,10 +149,8 @@ def time_to_one_per_cent(curve):
 def our_curve(problem, seed, seconds):
     """A run of its own for each time, since the gains are planned by the time limit. No option is set."""
     for limit in checks(seconds):
-        learner, began = CoupledActorCritic(problem, CoupledOptions(), seed, UNLIMITED), time.process_time()
-        while not learner.finished:
-            learner.step()
-            learner.time_share = (time.process_time() - began) / limit
+        began = time.process_time()
+        learner = trained(problem, seed, limit)
         yield time.process_time() - began, exact()(problem, learner.policy())
 
 
