@@ -83,10 +83,8 @@ def ranks(targets):
 
 
 def one_rank():
-    print(
-        fit(Drift(4, microseconds=100), budget=1.5e5, options={"pairs": 512}, progress=False).seconds,
-        flush=True,
-    )
+    result = fit(Drift(4, microseconds=100), budget=1.5e5, options={"pairs": 512}, progress=False)
+    print(f"{result.seconds}\n", end="", flush=True)  # one write, or the ranks' lines could run together
 
 
 def ppo(targets, seconds):
