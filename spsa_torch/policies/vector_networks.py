@@ -1,11 +1,13 @@
 """From observations to actions: the policy network, or a user's module in its place.
 
 Each part of an action is picked from a few candidates, by the highest score. The candidates of `Choices` are the
-choices. For a `Box` or `Integers`, candidate 0 is a level that the network computes, and the others are fixed
+choices or, where several parts have few combinations, those combinations. So parts that pay only together can
+change together. For a `Box` or `Integers`, candidate 0 is a level that the network computes, and the others are fixed
 values. So a policy can jump, as a fixed charge demands, between doing nothing and doing much.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from spsa_torch.optim import Box, Integers
 from spsa_torch.policies.vector_encoding import network_encoding, with_clock
 
 _MOST_LISTED = 128  # whole values, over all parts, that may each be a candidate
+_MOST_COMBINED = 8  # combinations of the parts' choices that may each be a candidate
 _LISTED_WITHIN = 5.0  # spreads from the centre, beyond which they are not
 _EXCLUDED = -1e30  # the score of a candidate that is not allowed
 
@@ -67,12 +70,17 @@ class Decider(nn.Module):
     padding: Tensor
     origin: Tensor
     unit: Tensor
+    combinations: Tensor | None
+    """(candidates, the action's parts), if the parts are picked as one."""
 
-    def __init__(self, layout: PolicyLayout, fixed: list[list[float]]) -> None:
+    def __init__(self, layout: PolicyLayout, fixed: list[list[float]], combined: bool = False) -> None:
         super().__init__()
         self.layout = layout
         self.encoding = network_encoding(layout.entries, layout.horizon)
         counts = layout.counts or [1 + len(values) for values in fixed]
+        combinations = torch.cartesian_prod(*map(torch.arange, counts)) if combined else None
+        self.register_buffer("combinations", combinations, persistent=False)
+        counts = [math.prod(counts)] if combined else counts
         self.shape = (len(counts), max(counts))
         self.ordered = not layout.counts
         padded = [[0.0, *values] + [0.0] * (max(counts) - 1 - len(values)) for values in fixed]
@@ -100,6 +108,8 @@ class Decider(nn.Module):
 
     def action(self, picked: Tensor, level: Tensor | None) -> Tensor:
         """The action, as `forward` takes it, for the candidates `picked` (n, parts)."""
+        if self.combinations is not None:
+            return self.combinations.index_select(0, picked[:, 0])
         if level is None:
             return picked[:, 0] if self.shape[0] == 1 else picked.contiguous()
         level = level.clamp(self.low, self.high)
@@ -117,7 +127,8 @@ class PolicyNetwork(Decider):
     _plain_rows: Tensor
 
     def __init__(self, layout: PolicyLayout) -> None:
-        super().__init__(layout, _fixed_values(layout))
+        combined = max(layout.counts, default=1) < math.prod(layout.counts) <= _MOST_COMBINED
+        super().__init__(layout, _fixed_values(layout), combined)
         width, outputs = layout.width, self.shape[0] * self.shape[1]
         self.first = blank_layer(self.encoding.size, width + outputs)  # the linear term is its last rows
         self.second = blank_layer(width, width)
@@ -186,6 +197,13 @@ class PolicyNetwork(Decider):
         hidden = torch.addmm(*second, hidden.relu()).relu_()
         outputs = torch.addmm(linear, last, hidden).add_(bias).unflatten(0, (self.shape[0], -1))
         scores = outputs.permute(2, 0, 1)
+        if mask is not None and self.combinations is not None:
+            mask = (
+                mask.permute(1, 2, 0)
+                .gather(1, self.combinations.T[..., None].expand(-1, -1, mask.shape[0]))
+                .all(0)
+                .T
+            )
         if not self.ordered:
             return Outputs(
                 scores if mask is None else scores.add(~mask.reshape(scores.shape), alpha=_EXCLUDED), None

@@ -103,6 +103,17 @@ def test_a_frozen_policy_takes_the_same_actions_and_a_simulator_can_view_them(ac
     assert action.is_contiguous()
 
 
+def test_a_combination_is_taken_only_if_each_of_its_parts_is_feasible():
+    network, generator = (
+        PolicyNetwork(PolicyLayout.of(Choices(3, 2), 1, None, 4)),
+        torch.Generator().manual_seed(0),
+    )
+    network.last.bias.data.copy_(torch.arange(6.0))  # the last combination that is allowed wins
+    mask = torch.rand(100, 2, 3, generator=generator) < 0.5
+    mask[:, :, 0], mask[:, 1, 2] = True, False
+    assert torch.equal(network(torch.zeros(100, 1), None, mask), (mask * torch.arange(3)).argmax(2))
+
+
 def test_the_last_periods_of_a_long_horizon_have_ramps_of_their_own():
     encoding, seen = network_encoding(3, 200), torch.zeros(1000, 3)
     encoding.fit(with_even_clock(seen, 200))

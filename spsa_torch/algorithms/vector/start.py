@@ -74,7 +74,7 @@ def favour_best_choice(
     """Start at the best of some fixed orders of preference among the choices. Each choice comes first in turn."""
     parts, choices = policy.shape
     scores = uniform(policy.padding, generator, _CANDIDATES, parts, choices) / 4
-    counts = torch.tensor(policy.layout.counts, device=scores.device)[:, None]
+    counts = (policy.padding == 0).sum(1)[:, None]
     turns = uniform(scores, generator, parts, _CANDIDATES).argsort(1)
     scores.scatter_(2, (turns * counts.clamp_min(_CANDIDATES) // _CANDIDATES % counts).T[..., None], 0.5)
     tried = [copy.deepcopy(policy) for _ in scores]
@@ -195,6 +195,8 @@ def imitate(
         (state, period), wanted = paths.take(rows), action[rows]
         scores, level = policy.outputs(dynamics.observe(state), period, dynamics.feasible(state))
         loss, picked = scores.new_zeros(()), wanted
+        if policy.combinations is not None:
+            picked = (wanted[:, None] == policy.combinations).all(2).long().argmax(1)
         if level is not None:
             picked = ((wanted == policy.fixed[:, min(1, policy.shape[1] - 1)]) & (policy.shape[1] > 1)).long()
             loss = ((level - wanted).abs() / policy.unit * (picked == 0)).mean()

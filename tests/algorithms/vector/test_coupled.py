@@ -188,6 +188,17 @@ def test_training_that_goes_wrong_does_not_lose_the_best_policy():
     assert any("went back" in note for note in algorithm.diagnostics().notes)
 
 
+@pytest.mark.slow
+def test_parts_that_pay_only_together_change_together():
+    """From a start at which none is chosen, and one or two alone cost far more."""
+    costs = torch.tensor([1.0, 20, 20, 0])
+    algorithm = learner(OneState(Choices(2, 2, 2), lambda a, u: [costs[a.sum(1)] + u]), 1e5, pairs=128)
+    algorithm.start_from(lambda state: torch.zeros(len(state), 3, dtype=torch.int64))
+    assert algorithm.policy()(torch.zeros(1, 1)).tolist() == [[0, 0, 0]]
+    algorithm.advance(1e5)
+    assert algorithm.policy()(torch.zeros(1, 1)).tolist() == [[1, 1, 1]]
+
+
 def test_the_start_is_the_best_constant_choice():
     algorithm = learner(OneState(Choices(5), lambda action, uniform: [(action - 3).abs() + uniform]), 1e4)
     algorithm.step()
