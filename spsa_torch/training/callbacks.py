@@ -90,7 +90,9 @@ class Monitor(Callback):
         due = module.at_milestone or trainer.should_stop or stale
         if not due or algorithm.transitions == self.transitions:
             return
-        scalars = algorithm.scalars() | (self._scores(trainer.should_stop) if run.scorer.cheap else {})
+        with module.abandoned_if_long():
+            scores = self._scores(trainer.should_stop, hurry=bool(module.stop)) if run.scorer.cheap else {}
+        scalars = algorithm.scalars() | scores
         scalars["speed/transitions_per_second"] = (algorithm.transitions - self.transitions) / (
             run.seconds - self.seconds
         )
@@ -103,13 +105,13 @@ class Monitor(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step=algorithm.transitions)
 
-    def _scores(self, last: bool) -> dict[str, float]:
+    def _scores(self, last: bool, hurry: bool) -> dict[str, float]:
         scores: dict[str, float | None] = {}
         if self.scoring or last:
             with self.scoring:
                 cost = self.run.cost()
             scores = {"policy/cost": cost, "policy/gap": relative_gap(cost, self.optimum)}
-        if self.checking:
+        if self.checking and not hurry:
             with self.checking:
                 check = self.run.gradient_check.running()
             if check is not None:

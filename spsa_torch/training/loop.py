@@ -46,10 +46,16 @@ class Training(LightningModule):
             algorithm.transitions / (algorithm.progress or 1) if run.planned.seconds else algorithm.budget
         )
         milestone = next_milestone(algorithm.transitions, budget)
-        with torch_threads(algorithm.threads), self.stop.cutting_short(run.interruptible, _PATIENCE):
+        with torch_threads(algorithm.threads), self.abandoned_if_long():
             self._step_towards(milestone)
             self.at_milestone = algorithm.transitions >= milestone
             self.trainer.should_stop = algorithm.finished or bool(self.stop)
+
+    @contextlib.contextmanager
+    def abandoned_if_long(self) -> Iterator[None]:
+        """Around work with the algorithm: after a signal, it has a moment to end in."""
+        with self.stop.cutting_short(self.run.interruptible, _PATIENCE):
+            yield
             return
         raise StepAbandonedError
 

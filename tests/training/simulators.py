@@ -2,6 +2,7 @@
 
 import os
 import signal
+import traceback
 from pathlib import Path
 
 import torch
@@ -9,6 +10,11 @@ import torch
 from tests.tabular import Repair
 
 FAULTY = f"{Path(__file__).resolve()}:Faulty"
+
+
+def monitoring():
+    """Whether the caller works for the learning curve, whose calls of a simulator depend on the clock."""
+    return any(frame.f_code.co_name == "on_train_batch_end" for frame, _ in traceback.walk_stack(None))
 
 
 class Faulty(Repair):
@@ -23,6 +29,8 @@ class Faulty(Repair):
 
     def sample(self, state, action, draws, generator, common):
         transitions = super().sample(state, action, draws, generator, common)
+        if monitoring():
+            return transitions
         self.calls_left -= 1
         if self.calls_left == 0 and os.environ.get("RANK", "0") == self.rank and self.orders.exists():
             order = self.orders.read_text()

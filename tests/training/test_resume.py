@@ -15,7 +15,7 @@ from spsa_torch.training import callbacks, checkpoints
 from spsa_torch.training.run import Run
 from tests.processes import SMALL, finish, read_json, start, train
 from tests.tabular import Repair
-from tests.training.simulators import faulty_config
+from tests.training.simulators import faulty_config, monitoring
 
 
 @pytest.fixture(scope="module")
@@ -124,13 +124,16 @@ def test_ctrl_c_cuts_the_final_scoring_short_and_a_resumed_run_repeats_it(
 
 
 class Stalling(Repair):
-    """Hears Ctrl-C in its 300th call, and then takes half a minute over that call."""
+    """Hears Ctrl-C in one call, and then takes half a minute over it."""
 
-    calls, waited = 0, False
+    def __init__(self, call, in_monitor):
+        super().__init__()
+        self.calls_left, self.in_monitor, self.waited = call, in_monitor, False
 
     def forward(self, state, action, generator):
-        self.calls += 1
-        if self.calls == 300:
+        self.calls_left -= monitoring() == self.in_monitor
+        if self.calls_left == 0:
+            self.calls_left = -1
             signal.raise_signal(signal.SIGINT)
             for _ in range(3000):
                 time.sleep(0.01)
@@ -139,8 +142,9 @@ class Stalling(Repair):
 
 
 @pytest.mark.slow
-def test_ctrl_c_abandons_a_long_step_and_a_resumed_run_repeats_it(tmp_path, unbroken):
-    problem = Stalling()
+@pytest.mark.parametrize(("call", "in_monitor"), [(300, False), (5, True)])
+def test_ctrl_c_abandons_a_long_step_and_a_resumed_run_repeats_it(tmp_path, unbroken, call, in_monitor):
+    problem = Stalling(call, in_monitor)
     with deferred_signals() as outer:
         result = fit(problem, "aca2", budget=8e4, out=tmp_path)
     assert (result.status, outer.signal, problem.waited) == ("interrupted", signal.SIGINT, False)
