@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 _MOST_RAMPS, _FEWEST_RAMPS, _RAMPS_IN_ALL = 16, 2, 48
-_MOST_CROSSED = 16  # with more entries than this, the products of all pairs are too many
+_QUADRATIC_UP_TO = 16  # entries, by default; the products of more would take too large a sample to fit
 _NETWORKS_FINENESS = 1.5
 _FARTHEST = 1e6  # spreads from the centre, so that float32 can hold the squares
 
@@ -74,7 +74,7 @@ def network_encoding(entries: int, horizon: int | None) -> Encoding:
     return Encoding(entries + 2 * (horizon is not None), _NETWORKS_FINENESS, dense_ends=True)
 
 
-def product_pairs(entries: int, most_crossed: int = _MOST_CROSSED) -> Tensor:
+def product_pairs(entries: int, most_crossed: int = _QUADRATIC_UP_TO) -> Tensor:
     """The two factors of each term of a quadratic, (2, terms). Many entries get only their squares."""
     crossed = entries <= most_crossed
     return (

@@ -28,7 +28,9 @@ from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
 from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts, draw_seed, trace
 from spsa_torch.algorithms.vector.selection import Selection, Timetable, surely_positive
-from spsa_torch.algorithms.vector.stage import LOST, WARM_UP, Stage
+from spsa_torch.algorithms.vector.sizes import Sizes
+from spsa_torch.algorithms.vector.stage import LONGEST_LIFE, LOST, WARM_UP, Stage
+from spsa_torch.algorithms.vector.time_price import TimePrice
 from spsa_torch.interfaces.vector import VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.interfaces.vector_rules import as_actor
@@ -38,11 +40,6 @@ from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, Outputs, OwnPolicy, PolicyNetwork
 
 _DEFAULT_BUDGET = 10**7
-_MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
-
-_GROWTH_AFTER, _MOST_GROWTH = 300, 4  # a number of updates, and a factor on the pairs
-_MOST_REDRAWN = 4  # probes, for each pair that is to be apart after its first step
-_RUNNING = 0.75  # the critic's pairs, for each of the actor's
 _LEARNING_RATE = 0.02
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
@@ -50,7 +47,6 @@ _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
 _SURVEY_EVERY = 4  # pairs, for each that the survey follows
 _LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each of a delay or of the way to an end
 _DEVIATING = 0.1  # the share of the probes that the pool's paths take
-_MIXING_PERIOD, _MIXING_STEPS = 8, 24  # the pool's extra steps, in a system that mixes slowly
 _PATIENCE = 4  # trials lost in a row, after which training goes back to the best policy
 _BLOW_UP = 10  # times the best policy's cost, at which it goes back at once if its paths are lost too
 
@@ -59,8 +55,8 @@ class CoupledActorCritic(Algorithm):
     follows_clock = True
     common_random_numbers = True
     saved = (
-        "cost_unit", "average_cost", "recent_cost", "timed", "begun", "settled", "surveyed", "list_pays",
-        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "parting",
+        "cost_unit", "parting", "begun", "settled", "surveyed", "list_pays",
+        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span",
     )  # fmt: skip
 
     def __init__(
@@ -68,24 +64,21 @@ class CoupledActorCritic(Algorithm):
     ) -> None:
         super().__init__(problem, seed)
         self.options, self.threads, self.budget = options, options.threads, budget or _DEFAULT_BUDGET
-        self.first_pairs = options.pairs or max(
-            _FEWEST_PAIRS, min(_MOST_PAIRS, self.budget // _BUDGET_PER_PAIR)
-        )
         self.rollouts = Rollouts(problem)
         self.dynamics = self.rollouts.dynamics
-        paths = self.dynamics.start(2 * self.pairs, self.generator)
+        self.first_pairs = options.pairs or Sizes.first_pairs(self.budget)
+        paths = self.dynamics.start(Sizes.fixed(self.first_pairs).paths, self.generator)
         self.networks = Networks(problem, options, seed, self.rollouts.inputs(paths), self.generator)
         self.pool = Pool(paths, self.actor)
         self.running = RunningPairs()
         self.lengths = Lengths(options.rollout)
         self.selection = Selection(self.actor)
-        self.timetable = Timetable(self.dynamics, self.pairs // 2)
+        self.timetable = Timetable(self.dynamics, self.first_pairs // 2)
+        self.price = TimePrice(self.dynamics)
 
         self.cost_unit = 0.0  # keeps float32 in range; 0 until it is measured
-        self.average_cost = 0.0  # per unit of time; needed only where transitions have durations
-        self.recent_cost = 0.0
         self.parting = 1.0  # the share of the pairs that are apart after their first step
-        self.begun = self.timed = self.settled = self.surveyed = False
+        self.begun = self.settled = self.surveyed = False
         # Whether the whole values beat the level alone, once that is tried.
         self.list_pays: bool | None = None
         self.born_at = self.rescaled_at = self.held_until = 0  # numbers of updates
@@ -101,16 +94,12 @@ class CoupledActorCritic(Algorithm):
         return self.networks.critic
 
     @property
-    def pairs(self) -> int:
-        """In this update. Late in a run noise limits the policy, and a larger batch costs less for each pair."""
-        growth = 1 if self.options.pairs else min(max(self.updates / _GROWTH_AFTER, 1), _MOST_GROWTH)
-        return int(self.first_pairs * growth)
-
-    @property
-    def probes(self) -> int:
-        """How many pairs begin in this update. Those that meet at once cost little, and others make up for them."""
-        most = 1 if self.options.pairs else max(_MOST_REDRAWN / self.stage.haste, 1)
-        return int(self.pairs / max(self.parting, 1 / most))
+    def sizes(self) -> Sizes:
+        if self.options.pairs:
+            sizes = Sizes.fixed(self.first_pairs)
+        else:
+            sizes = Sizes.adapted(self.first_pairs, self.updates, self.parting, self.stage.haste)
+        return sizes.mixing(self.pool.size, self.updates) if self._mixing else sizes
 
     @property
     def stage(self) -> Stage:
@@ -125,13 +114,14 @@ class CoupledActorCritic(Algorithm):
 
     def _next_step(self) -> tuple[Callable[[], None], int]:
         """What is due, and the most transitions that it can simulate."""
+        sizes = self.sizes
         if not self.begun:
             return self._begin, start.cost(
-                self.actor, self.pairs, self.dynamics
-            ) + _FIRST_STEPS * self.pool.size
+                self.actor, sizes.pairs, self.dynamics
+            ) + _FIRST_STEPS * sizes.paths
         if not self.surveyed:
-            surveyed = math.ceil(self.probes / _SURVEY_EVERY)
-            return self._survey, self.pool.size + 2 * (self.probes + SURVEY_STEPS * surveyed)
+            surveyed = math.ceil(sizes.drawn / _SURVEY_EVERY)
+            return self._survey, sizes.paths + 2 * (sizes.drawn + SURVEY_STEPS * surveyed)
         if self._list_trial_due:
             return self._list_trial, self.timetable.cost(self.transitions)
         if self._trial_due:
@@ -139,44 +129,46 @@ class CoupledActorCritic(Algorithm):
         return self._prepare_and_update, self._update_cost
 
     def _prepare_and_update(self) -> None:
-        self.pool.grow_to(2 * self.pairs, self.generator)
-        if self._mixing_due:
-            self._mix()
+        sizes = self.sizes
+        self.pool.grow_to(sizes.paths, self.generator)
+        if sizes.mixing_steps:
+            self._mix(sizes.mixing_steps)
         if self._rescaling_due:
             self._rescale()
         listing = self.stage.listing and self.list_pays is not False
         if listing and isinstance(self.actor, PolicyNetwork) and self.actor.withholding:
             self.actor.admit_whole_values()
             self.networks.forget()
-        self._update()
+        self._update(sizes)
 
     # The recursion
 
-    def _update(self) -> None:
+    def _update(self, sizes: Sizes) -> None:
         paths = self.pool.paths
         inputs = self.rollouts.inputs(paths)
         outputs = self.actor.outputs(*inputs)
         exploring = int(self.pool.size * self.stage.exploring)
-        probes = self._advance_pool(_DEVIATING * self.pairs / self.probes, exploring, outputs)
+        probes = self._advance_pool(_DEVIATING * sizes.pairs / sizes.drawn, exploring, outputs)
         self.updates += 1
         if probes is None:
             return
         origins = paths.take(probes.rows)
         first = self._simulate(Bundle.copies_of(origins, 2), probes.actions, 1, strict=True)
-        difference = self._paid(first)
+        difference = self.price.paid(first)
         self.cost_unit = self.cost_unit or float(difference.abs().mean() + first.cost.std())
         apart = first.apart().nonzero()[:, 0]
         pairs = first.take(apart)
         self.parting += (pairs.size / first.size - self.parting) / 8
-        self._train_critic(self.running.topped_up(pairs, int(_RUNNING * self.pairs), self.generator))
+        self._train_critic(self.running.topped_up(pairs, sizes.running, self.generator))
         if self.updates <= self.held_until:
             return
 
         self._note_losses(first)
         if pairs.size:
-            end = self._simulate(pairs, [self.actor], self.lengths.rollout) if self.lengths.rollout else pairs
-            self._note_losses(end)
-            difference[apart] = (self._paid(end) + self._value(end)).nan_to_num(0.0, 0.0, 0.0)
+            if self.lengths.rollout:
+                pairs = self._simulate(pairs, [self.actor], self.lengths.rollout)
+                self._note_losses(pairs)
+            difference[apart] = self._difference(pairs).nan_to_num(0.0, 0.0, 0.0)
         stage = self.stage
         emphasis = stage.emphasis(self.networks.distance(inputs[0]))[probes.rows]
         difference *= emphasis / (self.cost_unit or 1.0)
@@ -190,8 +182,9 @@ class CoupledActorCritic(Algorithm):
 
     def _note_losses(self, pairs: Bundle) -> None:
         """Pairs that have run away are left out: their costs show an unstable policy, and no rare event."""
-        near = self._distance(pairs.paths).view(2, -1).amax(0) < LOST
-        self.selection.note_loss(float((self._paid(pairs).abs() * near).nan_to_num(0.0, 0.0).max()))
+        losses = self.price.paid(pairs).abs().nan_to_num(0.0, 0.0)
+        if losses.max() > self.selection.losses[-1]:
+            self.selection.note_loss(float((losses * (self._farther(pairs) < LOST)).max()))
 
     def _train_critic(self, begin: Bundle) -> None:
         """Follow the pairs through the critic's window, and fit their difference in value to what follows."""
@@ -201,7 +194,7 @@ class CoupledActorCritic(Algorithm):
         stage, unit, seen = self.stage, self.cost_unit or 1.0, self.dynamics.observe(begin.paths.state)
         features = self.critic.difference(seen, begin.paths.period, begin.factor)
         value = self.critic.value(features, unit)
-        before, after = (self._distance(each.paths).view(2, -1).amax(0) for each in (begin, end))
+        before, after = self._farther(begin), self._farther(end)
         root = stage.emphasis(before)
         now, emphasis, apart = value.detach().double(), root.square(), end.apart()
         # The critic is believed no more than it is trained, which discounts a pair that runs away.
@@ -210,7 +203,7 @@ class CoupledActorCritic(Algorithm):
         )
         # Under an unstable policy the values would still grow without end, so their growth is capped.
         remainder = float((emphasis * now) @ rest / ((emphasis * now) @ now).clamp_min(1e-300))
-        target = self._paid(end) / unit + rest / max(1.0, remainder / (1 + self.progress))
+        target = self.price.paid(end) / unit + rest / max(1.0, remainder / (1 + self.progress))
         finite = target.isfinite()
         error = torch.where(finite, target - now, 0.0)
 
@@ -239,64 +232,42 @@ class CoupledActorCritic(Algorithm):
         if not all(part is None or part.isfinite().all() for part in outputs):
             raise DivergedError(f"the policy's outputs are not finite at update {self.updates}")
         width = stage.width(actor.unit * self.options.perturbation, actor.layout.whole, self.parting)
-        probes = draw_probes(actor, outputs, self.probes, width, stage.floor, self.generator)
+        probes = draw_probes(actor, outputs, self.sizes.drawn, width, stage.floor, self.generator)
         action, usual = pool.actions(actor, outputs, probes, deviating, exploring, self.generator)
         end = self._simulate(Bundle.copies_of(paths, 1), action, 1, strict=True)
-        self.timed = self.timed or bool((end.duration != 1).any())
-        if usual.any():
-            self._track_costs(paths, end, usual)
+        self.price.track(paths, end, usual, self.critic, stage.age)
         # A path that a probe has ended stays where it was, or else few paths would live to see the late states.
         factor = end.factor[0].where(usual | (end.factor[0] > 0), 1.0)
-        survival = factor.sqrt() * (1 - 1 / (stage.life + _LIFE_PER_DELAY * (self.lengths.delay + self.span)))
+        life = torch.full_like(factor, stage.life + _LIFE_PER_DELAY * (self.lengths.delay + self.span))
+        if self._mixing:  # half of the paths must last, to reach the states of the long run
+            life[: pool.size // 2] = LONGEST_LIFE
+        survival = factor.sqrt() * (1 - 1 / life)
         near = self._distance(end.paths) < (stage.radius if self.begun else math.inf)
         pool.move_to(end, survival * near, self.dynamics, self.generator)
         return probes
 
     @property
-    def _mixing_due(self) -> bool:
+    def _mixing(self) -> bool:
         """Whether the paths forget their past so slowly that one step an update would leave the pool behind."""
-        slow = self.dynamics.average and self.lengths.slow
-        return slow and self.stage.age > 2 * WARM_UP and self.updates % _MIXING_PERIOD == 0
+        return self.dynamics.average and self.lengths.slow and self.stage.age > 2 * WARM_UP
 
-    def _mix(self) -> None:
-        end = self._simulate(Bundle.copies_of(self.pool.paths, 1), [self.actor], _MIXING_STEPS)
+    def _mix(self, steps: int) -> None:
+        end = self._simulate(Bundle.copies_of(self.pool.paths, 1), [self.actor], steps)
         near = self._distance(end.paths) < self.stage.radius
         self.pool.move_to(end, end.factor[0] * near, self.dynamics, self.generator)
-
-    def _track_costs(self, paths: Paths, end: Bundle, usual: Tensor) -> None:
-        """Where two paths can take different times, or end apart, the price of time does not cancel between them.
-
-        That is the average cost, or else the level of the values. It follows the pool's mean temporal difference.
-        Under a horizon each period has a level of its own, which is left to the pairs. They never train the first
-        period's, whose error would drive the others away.
-        """
-        cost, duration, factor = end.cost[0, usual], end.duration[0, usual], end.factor[0, usual]
-        gain, time = 1 / min(1 + self.updates / 20, 100), float(duration.mean())
-        if time > 0:
-            self.recent_cost += gain * (float(cost.mean()) / time - self.recent_cost)
-        uneven = (time > 0 and self.timed) or defines(self.dynamics.problem, "terminal")
-        if uneven and paths.period is None:
-            both = Paths.cat([paths.take(usual), end.paths.take(usual)])
-            before, after = self.critic(self.dynamics.observe(both.state), both.period).view(2, -1)
-            error = (cost - self.average_cost * duration + factor * after - before).mean()
-            if self.dynamics.average:
-                self.average_cost += gain * float(error) / time
-            else:  # while no path ends, the level rises as in value iteration, which makes an end attractive
-                self.critic.weights[-1] += error * (gain / (1 - factor.mean())).clamp(max=1)
 
     # The start, and the scales
 
     def _begin(self) -> None:
         actor, paths, simulate, dynamics = self.actor, self.pool.paths, self._simulate, self.dynamics
-        self.span = start.find_span(actor, paths, self.pairs, simulate, dynamics)
+        pairs = self.first_pairs
+        self.span = start.find_span(actor, paths, pairs, simulate, dynamics)
         if actor.ordered:
-            start.find_scale(actor, paths, self.pairs, self.span, simulate, dynamics, self.generator)
+            start.find_scale(actor, paths, pairs, self.span, simulate, dynamics, self.generator)
         elif isinstance(actor, PolicyNetwork):
-            start.favour_best_choice(actor, paths, self.pairs, self.span, simulate, dynamics, self.generator)
+            start.favour_best_choice(actor, paths, pairs, self.span, simulate, dynamics, self.generator)
         if self.span:
-            self.pool.draw_from(
-                start.along_paths(actor, paths, self.pairs, self.span, simulate), self.generator
-            )
+            self.pool.draw_from(start.along_paths(actor, paths, pairs, self.span, simulate), self.generator)
         for _ in range(_FIRST_STEPS):
             self._advance_pool(1.0, 0)
         self._take_first_scales()
@@ -352,9 +323,8 @@ class CoupledActorCritic(Algorithm):
 
     def _rescale(self) -> None:
         stage, typical = self.stage, self.pool.size
-        if not defines(
-            self.dynamics.problem, "terminal"
-        ):  # the way to an end may lie where only explorers go
+        # The way to a terminal state may lie where only explorers go.
+        if not defines(self.dynamics.problem, "terminal"):
             typical -= int(self.pool.size * stage.exploring)
         self.networks.rescale(self.rollouts.inputs(self.pool.paths), typical, stage.age, self.generator)
         self.cost_unit, self.rescaled_at, self.settled = 0.0, self.updates, stage.settled
@@ -373,8 +343,8 @@ class CoupledActorCritic(Algorithm):
         closing = self.timetable.closing(before, self.progress, self._update_cost)
         assert isinstance(candidate, Decider)
         end = self._side_by_side(candidate, self.selection.best)
-        self.selection.test(candidate, self._paid(end) + self._value(end))
-        self.timetable.record(before, self.transitions, closing, self.pairs // 2)
+        self.selection.test(candidate, self._difference(end))
+        self.timetable.record(before, self.transitions, closing, self.sizes.pairs // 2)
         if rejections := self.selection.rejections:
             own, best = end.cost.abs().mean(1)
             lost = (self._distance(end.paths)[:count] > LOST).float().mean()
@@ -397,7 +367,7 @@ class CoupledActorCritic(Algorithm):
         plain = copy.deepcopy(listing)
         plain.withhold_whole_values()
         end = self._side_by_side(plain, listing)
-        self.list_pays = surely_positive(self._paid(end) + self._value(end))
+        self.list_pays = surely_positive(self._difference(end))
         if not self.list_pays:
             self.actor.withhold_whole_values()
             self.networks.forget()
@@ -435,9 +405,9 @@ class CoupledActorCritic(Algorithm):
         self.transitions += bundle.factor.numel() * taken
         return end
 
-    def _paid(self, pairs: Bundle) -> Tensor:
-        net = pairs.cost - self.average_cost * pairs.duration
-        return net[0] - net[1]
+    def _difference(self, pairs: Bundle) -> Tensor:
+        """D: what the pairs have paid, and the critic's value of where they stand."""
+        return self.price.paid(pairs) + self._value(pairs)
 
     @torch.no_grad()
     def _value(self, pairs: Bundle) -> Tensor:
@@ -448,6 +418,9 @@ class CoupledActorCritic(Algorithm):
     def _distance(self, paths: Paths) -> Tensor:
         return self.networks.distance(self.dynamics.observe(paths.state))
 
+    def _farther(self, pairs: Bundle) -> Tensor:
+        return self._distance(pairs.paths).view(2, -1).amax(0)
+
     @property
     def _learning_rate(self) -> float:
         first = self.options.learning_rate or _LEARNING_RATE * math.sqrt(self.stage.haste)
@@ -455,11 +428,7 @@ class CoupledActorCritic(Algorithm):
 
     @property
     def _update_cost(self) -> int:
-        pool = (1 + _MIXING_STEPS * self._mixing_due) * 2 * self.pairs
-        followed = self.probes * self.lengths.rollout
-        return pool + math.ceil(
-            2 * (self.probes + self.pairs + followed + _RUNNING * self.pairs * self.lengths.window)
-        )
+        return self.sizes.cost(self.lengths)
 
     # What the trainer asks for
 
@@ -474,7 +443,8 @@ class CoupledActorCritic(Algorithm):
 
     def observed_cost(self) -> float | None:
         """None in a system that mixes slowly, where the pool's cost shows how far it has filled, not the policy."""
-        return self.recent_cost if self.dynamics.average and self.updates and not self.lengths.slow else None
+        telling = self.dynamics.average and self.updates and not self.lengths.slow
+        return self.price.recent_cost if telling else None
 
     def scalars(self) -> dict[str, float]:
         return {

@@ -23,9 +23,10 @@ from spsa_torch.policies.vector_networks import OwnModule, blank_layer, randomis
 # Added to the Gram matrix, as shares of its diagonal. What a quadratic can fit is left to it, since it extrapolates.
 _DAMPING, _FLEXIBLE_DAMPING = 1e-4, 1e-2
 _GRAM_RATE = 0.2
-_MOST_CROSSED = (
-    32  # entries; beyond that, inverting the Gram matrix of all their products outweighs an update
-)
+# Further damping, by the features for each pair beyond the first, and at most. A batch with fewer pairs than there
+# are features can be fitted exactly by weights that are wrong elsewhere, and each step would build on the last's error.
+_CROWDED_DAMPING, _MOST_DAMPING = 0.1, 0.5
+_MOST_CROSSED = 32  # entries; with more, inverting the Gram matrix of all their products outweighs an update
 
 
 class Features(nn.Module):
@@ -110,11 +111,7 @@ class VectorCritic(nn.Module):
         """The values, float64 (n,). The features are float32, so the weights are scaled into its range."""
         blocks, weights = self.features(seen, period), self.weights
         unit = weights[:-1].abs().max().clamp_min(1e-300)
-        parts = (weights[:-1] / unit).float().split([block.shape[1] for block in blocks])
-        total = blocks[0] @ parts[0]
-        for block, part in zip(blocks[1:], parts[1:], strict=True):
-            total = total.addmv(block, part)
-        return total.double().mul_(unit).add_(weights[-1])
+        return _product(blocks, weights[:-1] / unit).double().mul_(unit).add_(weights[-1])
 
     def difference(self, seen: Tensor, period: Tensor | None, factor: Tensor) -> list[Tensor]:
         """``factor[0]·φ(s) − factor[1]·φ(s′)`` in blocks, for n states s followed by their n partners s′."""
@@ -127,8 +124,7 @@ class VectorCritic(nn.Module):
 
     def value(self, blocks: list[Tensor], unit: float) -> Tensor:
         """The product of the weights with blocks of features, as a multiple of `unit`."""
-        weights = (self.weights / unit).float().split([block.shape[1] for block in blocks])
-        return torch.stack([block @ part for block, part in zip(blocks, weights, strict=True)]).sum(0)
+        return _product(blocks, self.weights / unit)
 
     @torch.no_grad()
     def learn(self, blocks: list[Tensor], error: Tensor, emphasis: Tensor, gain: float, renew: bool) -> None:
@@ -145,7 +141,9 @@ class VectorCritic(nn.Module):
         if renew or not self.gram.any():
             self.gram.lerp_((rows @ rows.T).double(), _GRAM_RATE if self.gram.any() else 1.0)
             diagonal = self.gram.diagonal()
+            crowding = (diagonal.count_nonzero() / len(error) - 1).clamp_min(0)
             shares = torch.where(self.flexible, _FLEXIBLE_DAMPING, _DAMPING)
+            shares = shares + (_CROWDED_DAMPING * crowding).clamp(max=_MOST_DAMPING)
             damping = shares * (diagonal + diagonal.mean() / 10) + 1e-30
             self.inverse.copy_(torch.linalg.inv(self.gram + damping.diag()))
         size = error.abs().max().clamp_min(1e-300)
@@ -159,11 +157,17 @@ class VectorCritic(nn.Module):
     @torch.no_grad()
     def rescale(self, seen: Tensor, period: Tensor | None, typical: int) -> None:
         """Fit the features' scales to a sample's first `typical` rows, and keep its values as nearly as may be."""
-        values = self._rows(seen, period).double() @ self.weights
+        values = self(seen, period)
         self.features.fit(seen, period, typical)
-        self.weights.copy_(ridge_regression(self._rows(seen, period), values, self.flexible))
+        rows = nn.functional.pad(torch.cat(self.features(seen, period), 1), (0, 1), value=1.0)
+        self.weights.copy_(ridge_regression(rows, values, self.flexible))
         self.gram.zero_()
 
-    def _rows(self, seen: Tensor, period: Tensor | None) -> Tensor:
-        blocks = self.features(seen, period)
-        return torch.cat([*blocks, torch.ones_like(blocks[0][:, :1])], 1)
+
+def _product(blocks: list[Tensor], weights: Tensor) -> Tensor:
+    """Of the blocks side by side with the weights, in float32, and without copying the blocks."""
+    parts = weights.float().split([block.shape[1] for block in blocks])
+    total = blocks[0] @ parts[0]
+    for block, part in zip(blocks[1:], parts[1:], strict=True):
+        total = total.addmv(block, part)
+    return total

@@ -9,6 +9,7 @@ _SLOWING = 300  # updates, after which the learning rate falls as 1/√n too
 _MOST_HASTE = 8
 _FEW_PARTING, _MOST_WIDENING = 0.4, 3  # a share of the pairs, and a factor on the last δ
 _LISTING, _TIME_TO_WIN = 0.3, 100  # a share of the run, and a number of updates
+LONGEST_LIFE = 5000  # of a path of the pool, in updates on average
 LOST = 6.0  # spreads from the centre, beyond which a path of a new pool starts again
 
 
@@ -75,7 +76,7 @@ class Stage(NamedTuple):
     @property
     def life(self) -> float:
         """Of a path of the pool, in updates. It is short at first, so a bad start cannot fill the pool."""
-        return min(4 + self.age / 3 + (self.age / 30) ** 2, 5000)
+        return min(4 + self.age / 3 + (self.age / 30) ** 2, LONGEST_LIFE)
 
     @property
     def radius(self) -> float:

@@ -1,6 +1,8 @@
 import copy
 
+import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch import nn
 
@@ -15,9 +17,9 @@ from tests.algorithms.vector.known import Offers, OneState, OwnPlant, Plant, col
 
 @pytest.mark.slow
 def test_an_unstable_plant_gets_the_riccati_gain_whatever_its_units():
-    policy = trained(Plant(unit=1e-3, price=1e5), 1.3e5, pairs=128, learning_rate=0.04).policy()
+    policy = trained(Plant(unit=1e-3, price=1e5), 7e5, pairs=512).policy()
     states = 1e-3 * column(-1.5, 1.5)
-    assert (policy(states) / states).flatten().tolist() == pytest.approx([Plant.gain] * 2, abs=0.1)
+    assert (policy(states) / states).flatten().tolist() == pytest.approx([Plant.gain] * 2, abs=0.08)
 
 
 def test_the_critics_features_do_not_depend_on_the_units_of_the_state():
@@ -138,7 +140,63 @@ def test_pairs_that_meet_at_once_are_made_up_for_within_the_steps_cost(problem, 
         most, before = algorithm.step_cost, algorithm.transitions
         algorithm.step()
         assert algorithm.transitions - before <= most
-    assert algorithm.probes == pytest.approx(factor * algorithm.pairs, rel=0.05)
+    assert algorithm.sizes.drawn == pytest.approx(factor * algorithm.sizes.pairs, rel=0.05)
+
+
+class HeavyQueue(VectorSimulator):
+    """A queue under a load of 0.97. If it never idles, it has n jobs or more for a share 0.97ⁿ of the time."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        arrives = torch.rand(state.shape, generator=generator) < 0.97 / 1.97
+        return torch.where(arrives, state + 1, (state - (action[:, None] == 0).double()).relu()), state[:, 0]
+
+
+@pytest.mark.slow
+def test_the_pool_of_a_slow_queue_reaches_the_long_queues_of_the_long_run():
+    algorithm = learner(HeavyQueue(), 10**9)
+    algorithm.start_from(lambda state: torch.zeros(len(state), dtype=torch.int64))
+    algorithm.pool.state.zero_()
+    # As late in a run, with the pairs grown in full and the policy held, but with a young pool.
+    algorithm.updates, algorithm.born_at, algorithm.held_until = 1200, 1090, 2000
+    algorithm.lengths.remainder, algorithm.lengths.adapt = 1.0, lambda *arguments: None
+    while algorithm.updates < 1340:
+        most, before = algorithm.step_cost, algorithm.transitions
+        algorithm.step()
+        assert algorithm.transitions - before <= most
+    long_queues = float((algorithm.pool.state >= 50).double().mean())
+    assert long_queues > 0.97**50 / 6
+
+
+class Rotor(VectorSimulator):
+    """20 entries that turn into one another and hardly fade, with forces on four. The critic has 323 features."""
+
+    def __init__(self):
+        super().__init__(Box([-20] * 4, [20] * 4))
+
+    def initial_state(self, count, generator):
+        return torch.randn(count, 20, generator=generator, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        after = 0.98 * state.roll(1, 1) + self.initial_state(len(state), generator)
+        after[:, ::5] += action
+        return after, state.square().sum(1) + action.square().sum(1)
+
+
+@pytest.mark.slow
+def test_a_critic_with_more_features_than_pairs_leads_to_a_stable_policy():
+    problem, generator = Rotor(), torch.Generator().manual_seed(0)
+    policy, state = trained(problem, 1.2e5, pairs=64).policy(), problem.initial_state(256, generator)
+    for _ in range(100):
+        state, cost = problem(state, policy(state), generator)
+    one = np.eye(20)
+    optimum = scipy.linalg.solve_discrete_are(0.98 * np.roll(one, 1, 0), one[:, ::5], one, np.eye(4)).trace()
+    assert float(cost.mean()) < 2 * optimum  # doing nothing costs over 6 times the optimum
 
 
 class Deadline(VectorSimulator):
