@@ -15,7 +15,7 @@ from spsa_torch.algorithms.episodic.weights import initial_policy
 from spsa_torch.interfaces.environments import Environment
 from spsa_torch.interfaces.episodic import Episodic, action_law, first_states, transition
 from spsa_torch.interfaces.problem import Problem
-from spsa_torch.interfaces.randomness import stream
+from spsa_torch.interfaces.randomness import HeavyTails, stream
 from spsa_torch.interfaces.rare_events import RareEventProblem
 from spsa_torch.interfaces.systems import System, checked_initial_state
 from spsa_torch.interfaces.tabular import Simulator, horizon_of, random_actions
@@ -27,27 +27,34 @@ from spsa_torch.problems.building import shipped_name
 from spsa_torch.problems.environments import trace
 
 Behaviour = dict[str, list[Tensor]]
-"""By the kind of device, since each has its own random numbers, and by the set of draws."""
+"""By the kind of device, since each has its own random numbers."""
 
-_ROWS, _PATHS, _STEPS = 4096, 128, 12
-# A sweep sums its outcomes in so many groups. Paths are followed to a horizon, or for so long to a terminal state.
-_MOST_SWEPT, _GROUPS, _LONGEST_HORIZON, _LONGEST_EPISODE = 2**18, 1024, 2000, 200
+_ROWS, _MOST_PAIRS, _PATHS, _STEPS = 4096, 2**18, 128, 12
+# A few paths are followed to a horizon, or for so long to a terminal state.
+_LONGEST_HORIZON, _LONGEST_EPISODE = 2000, 200
 
 
 @torch.no_grad()
 def observe(problem: Problem) -> Behaviour:
-    """Nothing for a problem that its options fix, or for one that does not repeat itself even now."""
+    """Nothing for a problem that its options fix."""
     if shipped_name(problem):
         return {}
-    found, device = {}, problem.device.type if isinstance(problem, VectorSimulator) else "cpu"
-    for key, draws in ((device, _draws), (f"{device}, sweep", _sweep)):
-        trials = []
-        for _ in range(2):
-            with global_randomness(generator := stream(0, "behaviour")):
-                trials.append([part.cpu().double().flatten() for part in draws(problem, generator)])
-        if trials[0] and _alike(*trials):
-            found[key] = trials[0]
-    return found
+
+    def outcomes() -> list[Tensor]:
+        with global_randomness(generator := stream(0, "behaviour")):
+            return [part.cpu().double().flatten() for part in _draws(problem, generator)]
+
+    try:
+        with HeavyTails():
+            found = outcomes()
+    except Exception:  # a fault that so rare a draw brings out may never strike the run
+        found = outcomes()
+    return {problem.device.type if isinstance(problem, VectorSimulator) else "cpu": found}
+
+
+def has_changed(problem: Problem, before: Behaviour, now: Behaviour) -> bool:
+    """Draws can show nothing of a problem that does not repeat itself even now."""
+    return differs(before, now) and not differs(now, observe(problem))
 
 
 def differs(before: Behaviour, now: Behaviour) -> bool:
@@ -73,10 +80,16 @@ def _draws(problem: Problem, generator: torch.Generator) -> list[Tensor]:
 
 @_draws.register
 def _tabular(problem: Simulator, generator: torch.Generator) -> list[Tensor]:
-    live = (~problem.terminal).nonzero()[:, 0]
-    state = live[torch.arange(_ROWS) * len(live) // _ROWS]
-    outcome = problem(state, random_actions(problem, state, generator), generator)
-    return [*outcome, torch.tensor(horizon_of(problem) or 0)]
+    """Each state under each action or, in a box, under a random one. Beyond `_ROWS`, the outcomes are summed."""
+    space, live = problem.actions, ~problem.terminal[:, None]
+    pairs = (live if problem.feasible is None else live & problem.feasible).nonzero()
+    rows = torch.arange(min(max(len(pairs), _ROWS), _MOST_PAIRS))
+    state, number = pairs[rows * len(pairs) // len(rows)].unbind(1)
+    action = random_actions(problem, state, generator) if isinstance(space, Box) else space.values[number]
+    sums = [
+        (rows % _ROWS).bincount(part.double().flatten()) for part in problem(state.clone(), action, generator)
+    ]
+    return [*sums, torch.tensor(horizon_of(problem) or 0)]
 
 
 @_draws.register
@@ -121,43 +134,18 @@ def _environment(problem: Environment, generator: torch.Generator) -> list[Tenso
 
 @_draws.register
 def _vector(problem: VectorSimulator, generator: torch.Generator) -> list[Tensor]:
+    """Many short paths, of which a few go on to their end, since a cost may come only there."""
     dynamics = Dynamics(problem, allow_overflow=True)
-    paths = dynamics.start(_PATHS, generator)
+    paths, actor = dynamics.start(_PATHS, generator), _random_actor(dynamics, generator)
     found = [torch.tensor(problem.discount or 0.0), torch.tensor(problem.horizon or 0)]
+    further = min(problem.horizon or _LONGEST_EPISODE * dynamics.can_end, _LONGEST_HORIZON)
     with contextlib.suppress(InputError):  # random actions may drive a sound system to overflow
-        for step in dynamics.rollout(paths, _random_actor(dynamics, generator), _STEPS, generator):
+        for step in dynamics.rollout(paths, actor, _STEPS, generator):
             found += [step.cost, step.duration, step.discount]
             paths = step.paths
+        steps = dynamics.rollout(paths.take(slice(_STEPS)), actor, further, generator)
+        found.append(torch.tensor([float(step.cost.sum()) for step in steps]))
     return [*found, paths.state, dynamics.observe(paths.state)]
-
-
-@functools.singledispatch
-def _sweep(problem: Problem, generator: torch.Generator) -> list[Tensor]:
-    """Sums over the places that `_draws` are too few to reach."""
-    return []
-
-
-@_sweep.register
-def _every_pair(problem: Simulator, generator: torch.Generator) -> list[Tensor]:
-    """Each state under each action or, in a box, under a random one."""
-    space, live = problem.actions, ~problem.terminal[:, None]
-    pairs = (live if problem.feasible is None else live & problem.feasible).nonzero()
-    state, number = pairs[:: 1 + len(pairs) // _MOST_SWEPT].unbind(1)
-    action = random_actions(problem, state, generator) if isinstance(space, Box) else space.values[number]
-    groups = torch.arange(len(state)) % _GROUPS
-    return [groups.bincount(part.double().flatten()) for part in problem(state.clone(), action, generator)]
-
-
-@_sweep.register
-def _whole_paths(problem: VectorSimulator, generator: torch.Generator) -> list[Tensor]:
-    """A cost may come only at the end."""
-    dynamics, costs = Dynamics(problem, allow_overflow=True), []
-    steps = min(problem.horizon or _LONGEST_EPISODE * dynamics.can_end, _LONGEST_HORIZON)
-    with contextlib.suppress(InputError):
-        paths = dynamics.start(_STEPS, generator)
-        for step in dynamics.rollout(paths, _random_actor(dynamics, generator), steps, generator):
-            costs.append(step.cost.sum())
-    return [torch.stack(costs)] if costs else []
 
 
 def _random_actor(dynamics: Dynamics, generator: torch.Generator) -> Actor:

@@ -134,8 +134,8 @@ class Run:
         return run
 
     def require_same_problem(self, checkpoint: Checkpoint, folder: Path) -> None:
-        if self.fingerprint != checkpoint.fingerprint or behaviour.differs(
-            checkpoint.behaviour, self.behaviour
+        if self.fingerprint != checkpoint.fingerprint or behaviour.has_changed(
+            self.problem, checkpoint.behaviour, self.behaviour
         ):
             raise InputError(
                 f"the problem has changed since the run in {folder} began: restore it, or start a new run"
