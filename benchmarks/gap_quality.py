@@ -7,13 +7,15 @@
 
 import argparse
 import functools
+import itertools
 import math
 import sys
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -34,6 +36,7 @@ from spsa_torch import (
 )
 from spsa_torch._errors import DivergedError
 from spsa_torch.scoring.tabular.scorer import TabularScorer
+from spsa_torch.scoring.vector.scorer import VectorScorer
 from spsa_torch.training import methods, verdicts
 from spsa_torch.training.run import Run
 
@@ -180,10 +183,7 @@ class Cases(NamedTuple):
 
 def trained(problem: Simulator, method: str | None = None, budget: float | None = None, seed: int = 0) -> Run:
     run = prepare(problem, method or methods.default_algorithm(problem), budget, seed)
-    run.warm_up()
-    began = time.process_time()
     run.algorithm.advance(math.inf)
-    run.seconds = time.process_time() - began
     return run
 
 
@@ -198,22 +198,72 @@ def true_gap(run: Run) -> float:
     return (run.cost() - optimum_of(run.problem)) / abs(optimum_of(run.problem))
 
 
-def estimated(run: Run) -> tuple[float | None, bool, float]:
-    """The estimate, whether it would bring a note if there were no exact model, and its seconds."""
-    began = time.process_time()
-    gap = run.scorer.estimate_gap(run.policy(), run.scorer.gap_budget(run.algorithm.transitions))
-    return gap, bool(verdicts.gap_notes(run.scorer, gap, None, None)), time.process_time() - began
+class Judged(NamedTuple):
+    truth: float
+    gap: float | None
+    noted: bool
+    seconds: float
+    """Of the estimate."""
+    training: float
+    whole: float
+    """Of the call of `fit`, with the estimate."""
+
+    @property
+    def near(self) -> bool:
+        return self.gap is not None and self.truth / 3 - 0.005 <= self.gap <= 3 * self.truth + 0.005
+
+
+def judged(name: str, problem: Any, method: str | None, truth_of: Callable, **arguments: Any) -> Judged:
+    """A whole call of `fit`, from which the exact model is hidden."""
+    kind, timed = TabularScorer if isinstance(problem, Simulator) else VectorScorer, []
+
+    def estimate_gap(scorer: Any, *given: Any, original: Callable = kind.estimate_gap) -> float | None:
+        began = time.process_time()
+        gap = original(scorer, *given)
+        timed.extend([gap, bool(verdicts.gap_notes(scorer, gap, None, None)), time.process_time() - began])
+        return gap
+
+    with (
+        mock.patch.object(kind, "estimate_gap", estimate_gap),
+        mock.patch("spsa_torch.scoring.tabular.scorer.exact_model_of", return_value=None),
+    ):
+        began = time.process_time()
+        result = fit(problem, method, progress=False, **arguments)
+        whole = time.process_time() - began
+    if result.status == "diverged":
+        raise DivergedError
+    # A policy with no finite cost gets a note on that, and no estimate.
+    row = Judged(float(truth_of(result.policy_module)), *timed or (None, True, 0.0), result.seconds, whole)
+    shown = "none" if row.gap is None else f"{row.gap:.2%}" + ", far" * (not row.near)
+    times = f"{row.seconds:.3f} s of {whole:.3f} s, with {row.training:.3f} s of training"
+    print(f"{name}: {row.truth:.2%}, estimated {shown}; {times}", file=sys.stderr)
+    return row
+
+
+def exact_gap(problem: Simulator) -> Callable:
+    scorer, best = TabularScorer(problem, 0), optimum_of(problem)
+    return lambda policy: (scorer.cost(policy) - best) / abs(best)
 
 
 def estimates(targets: Targets, cases: Cases) -> None:
     rows = []
     for name, (make, method, budgets) in cases.named((RUNS | UNSEEN_TABLES).items()):
         problem = make()
-        estimated(trained(problem, method, budgets[0]))  # compiles the kernels
-        for budget in budgets:
-            for seed in cases.seeds:
-                run = trained(problem, method, budget, seed)
-                rows.append(judged(f"{name}, {budget:g}", run, true_gap(run)))
+        fit(problem, method, budget=budgets[0], progress=False)  # compiles the kernels
+        truth = exact_gap(problem)
+        for budget, seed in itertools.product(budgets, cases.seeds):
+            rows.append(judged(f"{name}, {budget:g}", problem, method, truth, budget=budget, seed=seed))
+    summarise(targets, rows)
+
+
+def optimal(targets: Targets, cases: Cases) -> None:
+    """The hardest case: a policy that long training has made all but optimal, at each problem's least budget."""
+    rows = []
+    for name, (make, method, budgets) in cases.named((RUNS | UNSEEN_TABLES).items()):
+        problem = make()
+        start, truth = trained(problem, method, 1e7).policy(), exact_gap(problem)
+        for seed in cases.seeds:
+            rows.append(judged(name, problem, method, truth, budget=budgets[0], seed=seed, start=start))
     summarise(targets, rows)
 
 
@@ -225,41 +275,29 @@ def vector(targets: Targets, cases: Cases) -> None:
         for seed in cases.seeds:
             budget = budgets[(list(VECTOR).index(name) + seed) % len(budgets)]
             try:
-                run, began = trained(problem, "coupled-ac", budget, seed), time.process_time()
+                rows.append(
+                    judged(f"{name}, {budget:g}", problem, None, problem.gap, budget=budget, seed=seed)
+                )
             except DivergedError:  # its result says so, and has no estimate
                 targets.note(f"{name}, {budget:g}: diverged with the seed", seed)
-                continue
-            run.score()  # as in a whole run, the estimate begins where the scoring has ended
-            run.seconds += time.process_time() - began
-            rows.append(judged(f"{name}, {budget:g}", run, float(problem.gap(run.policy()))))
     summarise(targets, rows)
 
 
-def judged(name: str, run: Run, truth: float) -> tuple[float, ...]:
-    gap, noted, seconds = estimated(run)
-    near = gap is not None and truth / 3 - 0.005 <= gap <= 3 * truth + 0.005
-    shown = "none" if gap is None else f"{gap:.2%}" + ", far" * (not near)
-    print(
-        f"{name}: {truth:.2%}, estimated {shown}; {seconds:.2f} s after {run.seconds:.2f} s", file=sys.stderr
-    )
-    return truth, gap is not None, near, noted, seconds, run.seconds
-
-
-def summarise(targets: Targets, rows: list[tuple[float, ...]]) -> None:
-    truth, known, near, noted, seconds, training = np.array(rows).T
+def summarise(targets: Targets, rows: list[Judged]) -> None:
+    truth, known, near, noted, seconds, training, whole = np.array(
+        [(row.truth, row.gap is not None, row.near, *row[2:]) for row in rows]
+    ).T
     targets.at_least("Runs", len(rows), 30)
-    targets.at_most("Runs too short for an estimate", int((1 - known).sum()), 0)
+    targets.at_most("Runs with no estimate", int((1 - known).sum()), 0)
     targets.at_most("Estimates beyond a factor of 3 and half a percent", int((known - near).sum()), 0)
     targets.note("Gaps over 5%", int((truth > 0.05).sum()))
     targets.at_most("Gaps over 5% with no note", int((1 - noted)[truth > 0.05].sum()), 0)
     targets.note("Gaps under 0.3%", int((truth < 0.003).sum()))
     targets.at_most("Gaps under 0.3% with a note", int(noted[truth < 0.003].sum()), 0)
-    targets.at_most(
-        "The estimates' share of all the runs' time", seconds.sum() / (seconds + training).sum(), 0.25
-    )
-    shares = seconds / (seconds + training)
-    targets.at_most("Runs in which it took over a quarter of the time", int((shares > 0.25).sum()), 0)
-    targets.note("Its largest share of one run's time", shares.max())
+    for name, total in (("the whole call", whole), ("training and estimating alone", seconds + training)):
+        targets.at_most(f"The estimates' share of the time, in {name}", seconds.sum() / total.sum(), 0.25)
+        targets.at_most(f"Runs in which it is over a quarter of {name}", int((seconds > total / 4).sum()), 0)
+        targets.note(f"Its largest share of {name}", (seconds / total).max())
 
 
 def misleading(targets: Targets, cases: Cases) -> None:
@@ -305,11 +343,11 @@ def large(targets: Targets, cases: Cases) -> None:
         for name, problem, budget in problems
         for method in ("rpafa2", "fitted-model")
     ):
-        run = trained(problem, method, budget, cases.seeds[0])
-        targets.note(f"{name}: training", run.seconds, " s")
-        gap, noted, seconds = estimated(run)
-        targets.at_most(f"{name}: the estimate's share of the time", seconds / (seconds + run.seconds), 0.25)
-        truth, gap = true_gap(run), math.nan if gap is None else gap
+        row = judged(name, problem, method, exact_gap(problem), budget=budget, seed=cases.seeds[0])
+        targets.note(f"{name}: training", row.training, " s")
+        share = row.seconds / (row.seconds + row.training)
+        targets.at_most(f"{name}: the estimate's share of training and estimating", share, 0.25)
+        truth, gap, noted = row.truth, math.nan if row.gap is None else row.gap, row.noted
         targets.note(f"{name}: gap", 100 * truth, "%")
         targets.at_most(f"{name}: estimate", 100 * gap, round(300 * truth + 0.5, 1), "%")
         targets.at_least(f"{name}: estimate", 100 * gap, round(100 * truth / 3 - 0.5, 1), "%")
@@ -350,6 +388,7 @@ def methods_compared(targets: Targets, cases: Cases) -> None:
 def main() -> None:
     parts = {
         "estimates": estimates,
+        "optimal": optimal,
         "vector": vector,
         "misleading": misleading,
         "large": large,

@@ -175,6 +175,26 @@ class Insurance(Simulator):
         return (state + 1) % 5, cover + (1 - cover) * (0.5 + loss)
 
 
+class Precaution(Simulator):
+    """Care costs 1 a step. None costs 0.5, and risks a loss of 5/chance. Care cuts the loss's chance, not its size.
+
+    Only every `exposed`-th state runs that risk.
+    """
+
+    def __init__(self, states, chance, exposed=1):
+        super().__init__(states, Box(0.0, 1.0), discount=0.9)
+        self.chance, self.risks = chance, (torch.arange(states) % exposed == 0).double()
+
+    def forward(self, state, action, generator):
+        care, luck = action[:, 0], samplers.uniform(len(state), generator=generator)
+        struck = luck < self.chance * (1 - care) * self.risks[state]
+        return (state + 1) % self.states, (1 + care) / 2 + struck * 5 / self.chance
+
+    def gap(self, policy):
+        care = policy.actions[:, 0]
+        return float(((1 + care) / 2 + 5 * (1 - care) * self.risks).mean() / (1 + self.risks).mean() * 2 - 1)
+
+
 class Corridor(Simulator):
     """Action 1 goes on towards the one reward, at the far end. Action 0 goes back to the start, for a pittance."""
 

@@ -21,15 +21,20 @@ class RareCosts(nn.Module):
     """The mean slope of the outlying losses, for each entry of a table (rows, k) that is probed."""
 
     sums: Tensor
+    squares: Tensor
+    """Of the terms of `sums`. Outliers strike independently, so this is the variance of those."""
     weights: Tensor
     largest: Tensor
     """The most that outliers have added to one of each row's losses."""
     blocks: Tensor
     """How many of each row's blocks have held one."""
+    sharing: np.ndarray | None = None
+    """A mask of rows, which the method sets before each update."""
 
     def __init__(self, rows: int, entries: int) -> None:
         super().__init__()
         self.register_buffer("sums", torch.zeros(rows, entries, dtype=torch.float64))
+        self.register_buffer("squares", torch.zeros(rows, entries, dtype=torch.float64))
         self.register_buffer("weights", torch.zeros(rows, entries, dtype=torch.float64))
         self.register_buffer("blocks", torch.zeros(rows, dtype=torch.int64))
         self.register_buffer("largest", torch.zeros(rows, dtype=torch.float64))
@@ -40,6 +45,7 @@ class RareCosts(nn.Module):
         for running, new in ((self.sums.numpy(), sums), (self.weights.numpy(), weights)):
             running *= kept
             running += new * _weight(update)
+        self.squares.numpy()[:] = kept**2 * self.squares.numpy() + (sums * _weight(update)) ** 2
 
     def add_slopes(self, probes: np.ndarray, excess: np.ndarray, update: int) -> None:
         """The same from each probe's outlying loss, (probes, rows), by its slope along each entry."""
@@ -59,7 +65,17 @@ class RareCosts(nn.Module):
         return ((probes - probes.mean(0)) * self.slopes()).sum(-1) if self.sums.numpy().any() else 0.0
 
     def slopes(self) -> np.ndarray:
-        return self.sums.numpy() / np.maximum(self.weights.numpy(), 1e-300)
+        """Those of the rows that are `sharing` shrink to their mean, as far as noise explains their spread.
+
+        This is James and Stein's estimator. Each such row has met only a few outliers, but together they have met many.
+        """
+        weights = np.maximum(self.weights.numpy(), 1e-100)
+        slopes, rows = self.sums.numpy() / weights, self.sharing
+        if rows is not None and rows.sum() > 1:
+            own, noise = slopes[rows], (self.squares.numpy()[rows] / weights[rows] ** 2).mean(0)
+            spread = np.maximum(own.var(0, ddof=1), noise)
+            slopes[rows] = own + noise / np.where(spread > 0, spread, 1.0) * (own.mean(0) - own)
+        return slopes
 
 
 class OutlyingGradients(RareCosts):

@@ -11,7 +11,9 @@ from typing import NamedTuple
 LARGE_ESTIMATE = 0.015
 """Above this an estimate deserves a note. Noise alone often reaches 1% on a small budget."""
 
-_VAGUE = 0.1  # two savings that differ by more than this share of the cost cannot show that the gap is small
+VAGUE = 0.1
+"""Two savings that differ by more than this share of the cost cannot show that the gap is small."""
+
 _FRESH_WEIGHT = 0.25  # about the fresh samples' share of all
 _ROUNDING = 1e-9
 
@@ -53,4 +55,4 @@ def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float |
     saving = high * math.exp(min(max(low / high, -1), 1) - 1) if high > _ROUNDING else 0.0
     if low > high > _ROUNDING:
         saving += _FRESH_WEIGHT * (low - high)
-    return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else _VAGUE) else saving
+    return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else VAGUE) else saving

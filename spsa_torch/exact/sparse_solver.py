@@ -5,14 +5,13 @@ import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, lgmres, splu
 
-_DIRECT_UP_TO = 1000
-_NARROW_BAND = 32
+_MOST_DIRECT_WORK = 1e9  # the size times the squared bandwidth: 1,000 states that all lead to each other
 _TOLERANCE = 1e-13
 _DEFLATED_ROUNDS, _DEFLATED_ITERATIONS = 3, 600
 
 
 class SparseSolver:
-    """Iterates first, since the factors of a well-mixed chain are dense.
+    """Unless the matrix is small or its band narrow, it iterates first: a well-mixed chain's factors are dense.
 
     BiCGSTAB, with the slowest mode deflated, takes even a network of queues in heavy traffic. Where it stalls, LGMRES
     gets Gauss–Seidel sweeps as a preconditioner. Where that stalls too, the chain has small separators, and so its
@@ -24,8 +23,8 @@ class SparseSolver:
         self.triangles: tuple[SuperLU, SuperLU] | None = None
         size = matrix.shape[0]
         rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-        direct = size <= _DIRECT_UP_TO or np.abs(rows - matrix.indices).max(initial=0) <= _NARROW_BAND
-        self.factors = splu(matrix.tocsc()) if direct else None
+        band = int(np.abs(rows - matrix.indices).max(initial=0))
+        self.factors = splu(matrix.tocsc()) if size * band**2 <= _MOST_DIRECT_WORK else None
 
     def __call__(self, right: np.ndarray, transposed: bool) -> np.ndarray:
         solution = np.zeros_like(right)

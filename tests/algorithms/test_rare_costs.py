@@ -15,7 +15,7 @@ from spsa_torch.algorithms.tabular.step_factors import StepFactors
 from spsa_torch.interfaces.tabular import Transitions
 from tests.learners import flow, prepare
 from tests.rare_events import wrecks
-from tests.tabular import Insurance
+from tests.tabular import Insurance, Precaution
 
 
 def learned(problem, method, budget, **options):
@@ -37,6 +37,12 @@ def insured_cost(cover, generator):
 def test_a_table_insures_against_a_rare_loss(actions, method, budget):
     policy = learned(Insurance(1e-3, actions), method, budget).policy().table()
     assert min(row[-1] for row in policy) > 0.998  # within 1% of the least cost
+
+
+@pytest.mark.slow
+def test_states_that_each_meet_a_loss_only_a_few_times_learn_from_each_other():
+    problem = Precaution(50, 1e-3)
+    assert problem.gap(learned(problem, "aca2", 5e6).policy()) < 0.01
 
 
 def test_normalized_steps_alone_do_not():

@@ -3,7 +3,14 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from spsa_torch.exact import sparse_solver
 from spsa_torch.exact.sparse_solver import SparseSolver
+
+
+@pytest.fixture(autouse=True)
+def _as_if_large(monkeypatch):
+    """These systems are small enough for a direct solve, which gives the answers."""
+    monkeypatch.setattr(sparse_solver, "_MOST_DIRECT_WORK", 0)
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.tabular.empirical import EmpiricalModel
+from spsa_torch.algorithms.tabular.outliers import SharedOutliers
+from spsa_torch.optim import Box
 
 AMPLE_DRAWS = 100
 """Of a state and an action. Fewer often get the direction of a slow chain's drift wrong."""
@@ -21,6 +23,7 @@ _EVEN_DRAWS = 12
 _FEWEST_PLACES = 4
 # A state that is seldom visited may still decide where the chain spends its time, so this share is spread evenly.
 _EVEN_SHARE = 0.25
+_CELLS = 8  # along each component of a box, within which actions are alike
 _GRAIN = 8  # a round's draws come in multiples of their mean over this
 
 
@@ -31,14 +34,15 @@ def sample_in_rounds(
 
     `own` is the policy, and `kept` a mask of the places that must not be dropped.
     """
+    model.outliers = SharedOutliers(_kinds(model))
     model.extend(_first_draws(model, budget) if model.small else budget // model.pairs, generator)
     values, occupancy = model.evaluate(own), np.ones(len(own))
     for share in _ROUNDS[1:]:
         if (left := share * budget - model.transitions) >= model.pairs:
             best, values = model.solve(values)
-            occupancy = model.occupancy(own) + model.occupancy(best)
+            occupancy = model.occupancy(best) + model.occupancy(own)
             if not model.periods:
-                model.allowed = _better_half(model, values) | kept
+                model.narrow(_contenders(model, values, model.outliers) | kept)
             _extend(model, occupancy, left, generator)
     return *model.solve(values), occupancy
 
@@ -52,16 +56,35 @@ def sample_by_occupancy(
         _extend(model, occupancy, left, generator)
 
 
+def _kinds(model: EmpiricalModel) -> np.ndarray:
+    """A number for each state and place: the action's own or, in a box, its cell's. A bound is a cell of its own."""
+    box = model.simulator.actions
+    if not isinstance(box, Box):
+        return model.menu.numpy()
+    shares = ((model.menu - box.low[:, None]) / (box.high - box.low)[:, None]).nan_to_num().numpy()
+    cells = np.ceil(_CELLS * shares) + (shares == 1)
+    names = cells @ np.sqrt(np.pi + np.arange(cells.shape[2]))  # no two cells give the same sum
+    return np.unique(names, return_inverse=True)[1].reshape(names.shape)
+
+
 def _first_draws(model: EmpiricalModel, budget: int) -> int:
     draws = budget // model.pairs
     return max(int(_ROUNDS[0] * draws), min(draws, _EVEN_DRAWS))
 
 
-def _better_half(model: EmpiricalModel, values: np.ndarray) -> Tensor:
-    """All actions stay until the draws are ample, lest the only way out of a trap be dropped for noise."""
-    ranks = model.action_values(values).argsort(1, kind="stable").argsort(1)
+def _contenders(model: EmpiricalModel, values: np.ndarray, outliers: SharedOutliers) -> Tensor:
+    """The better half of each state's actions.
+
+    Where the best one depends on whether the state shares the others' rare costs, only many draws can tell, so just
+    the two candidates stay. All stay until the draws are ample, lest the only way out of a trap be dropped for noise.
+    """
+    ahead = model.action_values(values)
+    ranks = ahead.argsort(1, kind="stable").argsort(1)
     count = np.maximum((model.allowed.sum(1).numpy() + 1) // 2, _FEWEST_PLACES)
-    return model.allowed & torch.from_numpy((ranks < count[:, None]) | (model.draws < AMPLE_DRAWS)[:, None])
+    unshared = (ahead - outliers.corrections(model.sampled.numpy())).argmin(1)
+    count[unshared != ahead.argmin(1)] = 1
+    stays = (ranks < count[:, None]) | (np.arange(ahead.shape[1]) == unshared[:, None])
+    return model.allowed & torch.from_numpy(stays | (model.draws < AMPLE_DRAWS)[:, None])
 
 
 def _extend(model: EmpiricalModel, occupancy: np.ndarray, budget: float, generator: torch.Generator) -> None:

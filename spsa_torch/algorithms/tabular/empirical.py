@@ -17,7 +17,8 @@ from torch import Tensor
 
 from spsa_torch._errors import DivergedError
 from spsa_torch._jit import kernel
-from spsa_torch.exact.sparse_solver import SparseSolver
+from spsa_torch.algorithms.tabular.outliers import SharedOutliers
+from spsa_torch.algorithms.tabular.planning import Bellman, mean_under
 from spsa_torch.interfaces.tabular import (
     Simulator,
     Transitions,
@@ -37,7 +38,6 @@ _LONG_RUN = (
 )
 _MOST_SMALL_STATES = 2000
 _ROUNDING = 1e-12
-_MOST_ITERATIONS = 100
 
 
 class EmpiricalModel:
@@ -48,7 +48,7 @@ class EmpiricalModel:
     Args:
         simulator: What is sampled.
         menu: The actions (states, places, components) in a box, and otherwise their numbers (states, places).
-        allowed: A mask (states, places). The other places are never sampled or chosen. It may be narrowed later.
+        allowed: A mask (states, places). The other places are never sampled or chosen.
         sample: What to call in place of ``simulator.sample``.
     """
 
@@ -64,6 +64,8 @@ class EmpiricalModel:
         # Sums over the draws. The row of `visits` for a state and a place is state·places + place.
         self.visits = scipy.sparse.csr_array((allowed.numel(), simulator.states))
         self.costs, self.durations = np.zeros((2, *allowed.shape))
+        self.outliers: SharedOutliers | None = None
+        self._known: Bellman | None = None  # until the samples change
 
     @property
     def sampled(self) -> Tensor:
@@ -79,23 +81,25 @@ class EmpiricalModel:
 
         A state's actions share their random numbers.
         """
-        counts = self.sampled.sum(1)
+        sampled = self.sampled.numpy()
+        counts, multiples = sampled.sum(1), np.ones_like(self.draws) if multiples is None else multiples
         # Those with the most actions come first, so that a state keeps its rows in the batches for all of its own.
-        states = counts.argsort(descending=True, stable=True)[: int((counts > 0).sum())]
-        if multiples is not None:
-            states = states.repeat_interleave(torch.from_numpy(multiples)[states])
-        places, shared = (~self.sampled).byte().argsort(dim=1, stable=True), torch.Generator()
+        states = (-counts).argsort(kind="stable")[: np.count_nonzero(counts)]
+        states = states.repeat(multiples[states])
+        places, shared = (~sampled).argsort(1, kind="stable"), torch.Generator()
         for done in range(0, draws, _SLICE):
             size, entries = min(_SLICE, draws - done), []
-            for batch in states.split(_SLICE // size):
+            for first in range(0, len(states), _SLICE // size):
+                batch = states[first : first + _SLICE // size]
                 seed = int(torch.randint(2**62, (), generator=generator))
-                for turn in range(int(counts[batch[0]])):
+                for turn in range(counts[batch[0]]):
                     state = batch[counts[batch] > turn]
                     entries.append(self._observe(state, places[state, turn], size, shared.manual_seed(seed)))
             rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
             self.visits += scipy.sparse.csr_array((weights, (rows, columns)), self.visits.shape)
-        added = np.broadcast_to(draws if multiples is None else draws * multiples, self.draws.shape)
-        self.draws, self.transitions = self.draws + added, self.transitions + int(counts.numpy() @ added)
+        self.draws = self.draws + draws * multiples
+        self.transitions += draws * int(counts @ multiples)
+        self._known = None
         if not np.abs(self.costs).max() < 1e100:
             raise DivergedError("a simulated cost is not finite")
 
@@ -109,47 +113,54 @@ class EmpiricalModel:
         cost = self.cost(self.evaluate(policy))
         if self.simulator.discount or not self.small:
             return cost
-        (moves, costs), mixture = self._means(_LONG_RUN), _mixture(policy, self.allowed.shape)
-        visits = _solver(moves, mixture)(self.simulator.start.numpy(), True)
-        durations = self.durations / self.draws.clip(1)[:, None]
-        time = visits @ (mixture @ durations.ravel()) or visits.sum()
-        return min(cost, float(visits @ (mixture @ costs.ravel()) / time))
+        bellman = self._means(_LONG_RUN)
+        visits = bellman.visits(policy, self.simulator.start.numpy())
+        time = visits @ mean_under(policy, self.durations / self.draws.clip(1)[:, None]) or visits.sum()
+        return min(cost, float(visits @ mean_under(policy, bellman.costs) / time))
 
     def evaluate(self, policy: np.ndarray) -> np.ndarray:
         """Each state's value, in the first period."""
-        moves, costs = self._means()
+        bellman = self._bellman
         if not self.periods:
-            return _values(moves, costs, policy)
-        values = np.zeros(len(costs))
+            return bellman.values(policy)
+        values = np.zeros(len(policy))
         for chosen in policy.T[::-1]:
-            values = np.take_along_axis(_look_ahead(moves, costs, values), chosen[:, None], 1)[:, 0]
+            values = np.take_along_axis(bellman.look_ahead(values), chosen[:, None], 1)[:, 0]
         return values
 
     def occupancy(self, policy: np.ndarray) -> np.ndarray:
         """Each state's share of the discounted visits, from the start distribution."""
-        (moves, _), now = self._means(), self.simulator.start.numpy()
+        bellman, now = self._bellman, self.simulator.start.numpy()
         if self.periods:
-            total, forward, places = np.zeros_like(now), moves.T, np.arange(self.allowed.shape[1])
+            total, forward, places = np.zeros_like(now), bellman.moves.T, np.arange(self.allowed.shape[1])
             for chosen in policy.T:
                 total, now = total + now, forward @ (now[:, None] * (places == chosen[:, None])).ravel()
         else:
-            total = _solver(moves, _mixture(policy, self.allowed.shape))(now, True).clip(0)
+            total = bellman.visits(policy, now).clip(0)
         return total / total.sum()
 
     def action_values(self, values: np.ndarray) -> np.ndarray:
         """``c + P·values``, (states, places); infinite where not allowed."""
-        return _look_ahead(*self._means(), values)
+        return self._bellman.look_ahead(values)
 
     def solve(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best policy and its values, by backward induction, or by policy iteration from these `values`."""
-        moves, costs = self._means()
-        if self.periods:
-            values, policy = np.zeros(len(costs)), np.empty((len(costs), self.periods), np.int64)
-            for period in reversed(range(self.periods)):
-                ahead = _look_ahead(moves, costs, values)
-                policy[:, period], values = ahead.argmin(1), ahead.min(1)
-            return policy, values
-        return policy_iteration(moves, costs, values)
+        if not self.periods:
+            return self._bellman.policy_iteration(values)
+        values, policy = np.zeros(len(values)), np.empty((len(values), self.periods), np.int64)
+        for period in reversed(range(self.periods)):
+            ahead = self.action_values(values)
+            policy[:, period], values = ahead.argmin(1), ahead.min(1)
+        return policy, values
+
+    def narrow(self, allowed: Tensor) -> None:
+        """Sample and choose only these places from now on."""
+        self.allowed, self._known = allowed, None
+
+    def stop_sharing(self) -> bool:
+        """From now on each state has only its own outliers. Returns whether that changes a cost."""
+        shared, self.outliers, self._known = self.outliers, None, None
+        return shared is not None and bool(shared.corrections(self.sampled.numpy()).any())
 
     def state(self) -> dict[str, Any]:
         """Of a model whose states all have as many draws."""
@@ -160,13 +171,19 @@ class EmpiricalModel:
         *visits, self.costs, self.durations = (tensor.numpy().copy() for tensor in state["sums"])
         self.visits = scipy.sparse.csr_array(tuple(visits), self.visits.shape)
         self.draws, self.transitions = np.full_like(self.draws, state["draws"]), self.pairs * state["draws"]
+        self._known = None
 
     def _observe(
-        self, state: Tensor, place: Tensor, draws: int, generator: torch.Generator
+        self, states: np.ndarray, places: np.ndarray, draws: int, generator: torch.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add to the sums of costs and durations, and return the new entries of `visits`."""
-        simulator, action, space = self.simulator, self.menu[state, place], self.simulator.actions
-        discount, where = simulator.discount or 1.0, (state.numpy(), place.numpy())
+        simulator, space, pairs = (
+            self.simulator,
+            self.simulator.actions,
+            states * self.allowed.shape[1] + places,
+        )
+        state, action = torch.tensor(states), torch.from_numpy(self.menu.numpy()[states, places])
+        discount = simulator.discount or 1.0
         if has_durations(simulator):
             taken = (action if isinstance(space, Box) else space.values[action]).repeat_interleave(
                 draws, dim=0
@@ -175,21 +192,30 @@ class EmpiricalModel:
             next_state, cost, duration = (part.reshape(-1, draws) for part in outcome)
             check_next_states(simulator, state[:, None], next_state)
             duration = checked_durations(simulator, duration)
-            np.add.at(self.durations, where, duration.sum(1).numpy())
+            np.add.at(self.durations.ravel(), pairs, duration.sum(1).numpy())
             weights = (discount**duration).numpy()
         else:
             action = action if isinstance(space, Box) else action[:, None].expand(-1, draws)
             next_state, cost = (part[0] for part in self.sample(state, action[None], draws, generator, True))
-            np.add.at(self.durations, where, draws)
+            np.add.at(self.durations.ravel(), pairs, float(draws))
             weights = np.full((1, 1), discount)
-        np.add.at(self.costs, where, cost.double().sum(1).numpy())
+        costs = cost.double().contiguous().numpy()
+        np.add.at(self.costs.ravel(), pairs, costs.sum(1))
+        if self.outliers is not None:
+            self.outliers.add(pairs, costs)
         rows, columns, sums = _tally(next_state.long().contiguous().numpy(), weights, simulator.states)
-        return (where[0] * self.allowed.shape[1] + where[1])[rows], columns, sums
+        return pairs[rows], columns, sums
 
     def _mean_duration(self) -> float:
         return float(self.durations.sum()) / self.transitions or 1.0
 
-    def _means(self, rate: float = _VANISHING) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    @property
+    def _bellman(self) -> Bellman:
+        if self._known is None:
+            self._known = self._means(_VANISHING)
+        return self._known
+
+    def _means(self, rate: float) -> Bellman:
         """P and c."""
         draws = self.draws.clip(1).repeat(self.costs.shape[1])
         kept = 1 / draws
@@ -201,55 +227,10 @@ class EmpiricalModel:
             kept[self.durations.ravel() == 0] /= 1 + _ROUNDING  # a loop in which no time passes must end too
         entries = self.visits.data * kept.repeat(np.diff(self.visits.indptr))
         moves = scipy.sparse.csr_array((entries, self.visits.indices, self.visits.indptr), self.visits.shape)
-        return moves, np.where(self.allowed.numpy(), self.costs / draws.reshape(self.costs.shape), math.inf)
-
-
-def policy_iteration(
-    moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best places (states, 1) and their values, for ``V = min(costs + moves·V)``. A tie goes to the first place.
-
-    It begins with the policy that is greedy for `values` or, without them, with the first place in every state.
-    """
-    states = np.arange(len(costs))
-    if values is None:
-        values = _values(moves, costs, np.zeros((len(states), 1), np.int64))
-    for iteration in range(_MOST_ITERATIONS):
-        policy = _look_ahead(moves, costs, values).argmin(1)[:, None]
-        own = _values(moves, costs, policy)
-        ahead = _look_ahead(moves, costs, own)
-        values, kept = ahead.min(1), ahead[states, policy[:, 0]]
-        if (kept - values <= _ROUNDING * (np.abs(kept) + np.abs(costs[states, policy[:, 0]]))).all():
-            break
-        # Along a corridor good news travel one state an iteration, so a slow solve looks further ahead.
-        for _ in range(4 * iteration):
-            values = _look_ahead(moves, costs, values).min(1)
-    return policy, own
-
-
-def _look_ahead(moves: scipy.sparse.csr_array, costs: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return costs + (moves @ values).reshape(costs.shape)
-
-
-def _values(moves: scipy.sparse.csr_array, costs: np.ndarray, policy: np.ndarray) -> np.ndarray:
-    """Of a stationary policy."""
-    mixture = _mixture(policy, costs.shape)
-    return _solver(moves, mixture)(mixture @ costs.ravel(), False)
-
-
-def _solver(moves: scipy.sparse.csr_array, mixture: scipy.sparse.csr_array) -> SparseSolver:
-    return SparseSolver(scipy.sparse.eye_array(moves.shape[1], format="csr") - mixture @ moves)
-
-
-def _mixture(policy: np.ndarray, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
-    """Each state's probabilities of the rows of P."""
-    states, places = shape
-    if policy.dtype.kind == "f":
-        state, place = policy.nonzero()
-        shares = policy[state, place]
-    else:
-        state, place, shares = np.arange(states), policy[:, 0], np.ones(states)
-    return scipy.sparse.csr_array((shares, (state, state * places + place)), (states, states * places))
+        costs = self.costs / draws.reshape(self.costs.shape)
+        if self.outliers is not None:
+            costs += self.outliers.corrections(self.sampled.numpy())
+        return Bellman(moves, np.where(self.allowed.numpy(), costs, math.inf))
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from spsa_torch.algorithms.savings import Costs, saving_between
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE, VAGUE, Costs, saving_between
 from spsa_torch.algorithms.tabular.allocation import FEWEST_DRAWS, sample_by_occupancy, sample_in_rounds
 from spsa_torch.algorithms.tabular.box_menu import add_alternatives
 from spsa_torch.algorithms.tabular.empirical import Sample
@@ -50,6 +50,10 @@ def estimate_gap(
     hopeful = Costs(first.cost_of(own), first.cost(values))
     fresh = Costs(second.cost_of(own), second.cost(second.evaluate(best)))
     saving = saving_between(hopeful, fresh, scant=draws < _SCANT_DRAWS)
+    if saving is not None and saving < LARGE_ESTIMATE and first.stop_sharing():
+        # The states that have met no rare cost may really be free of it.
+        alone = Costs(first.cost(first.evaluate(own)), first.cost(first.solve(values)[1]))
+        saving = None if alone.saving - hopeful.saving > VAGUE else saving
     gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
     return SampledGap(gap, spent + second.transitions)
 

@@ -45,6 +45,46 @@ def find_outliers(
     return Outliers(tuple(found[:, :3].T.astype(np.int64)), found[:, 3])
 
 
+class SharedOutliers:
+    """The outlying costs that each state has met under each of its actions, for a fitted model.
+
+    Where a loss is so rare that a state's draws hold it about once, many states miss it by luck, and would seem safe.
+    By Good and Turing's estimate, they have missed about as much as the states that have met it just once have seen.
+    That is shared among them, for each kind of action, but never beyond the mean of all states.
+    """
+
+    def __init__(self, kinds: np.ndarray) -> None:
+        self.kinds = kinds
+        """(states, actions): a number that like actions have in common."""
+        self.sums = np.zeros((3, *kinds.shape))
+        """The draws, the outliers among them, and their excess."""
+
+    def add(self, pairs: np.ndarray, costs: np.ndarray) -> None:
+        """A row of `costs` for each of the `pairs`, state·actions + action, which may repeat."""
+        (draws, counts, excess), block = self.sums.reshape(3, -1), costs[None]
+        np.add.at(draws, pairs, float(costs.shape[1]))
+        if costs.shape[1] >= _FEWEST_DRAWS:
+            nowhere, no_groups = np.zeros(block.shape, np.int64), np.empty((0, 0, 0), np.int64)
+            found = _find(nowhere, block, np.zeros(1), 0.0, no_groups, np.empty((len(costs), 1)))
+            struck = pairs[found[:, 1].astype(np.int64)]
+            np.add.at(counts, struck, 1.0)
+            np.add.at(excess, struck, found[:, 3])
+
+    def corrections(self, sampled: np.ndarray) -> np.ndarray:
+        """What the sharing adds to the mean costs, (states, actions), among those that are still `sampled`."""
+        draws, counts, excess = self.sums
+        spared = sampled & (counts == 0)
+
+        def mean(given: np.ndarray, among: np.ndarray) -> np.ndarray:
+            total, size = (
+                np.bincount(self.kinds.ravel(), part.ravel()) for part in (excess * given, draws * among)
+            )
+            return total / size.clip(1)
+
+        unseen, usual = mean(sampled & (counts == 1), spared), mean(draws > 0, draws > 0)
+        return spared * np.where(np.abs(unseen) < np.abs(usual), unseen, usual)[self.kinds]
+
+
 @kernel
 def _find(
     next_state: np.ndarray,

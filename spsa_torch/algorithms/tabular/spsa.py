@@ -149,6 +149,8 @@ class TabularSpsa(TabularMethod):
         """One step of SPSA in every state. Returns the last round's probes and their losses."""
         weight = self.actor.weight
         before = weight.clone()
+        if (rare := self.evaluation.rare_costs) is not None:
+            rare.sharing = None if (struck := self._struck()) is None else struck.numpy()
         for remaining in reversed(range(self.rounds)):
             (probes,) = self.optimizer.ask()  # (probes, states, k)
             losses = self.evaluation.measure(self.actor, probes, self.updates, self.generator)
@@ -192,15 +194,15 @@ class TabularSpsa(TabularMethod):
 
     @property
     def awaits_rare_costs(self) -> bool:
-        rare, struck = self.evaluation.rare_costs, self._struck()
-        return rare is not None and struck is not None and bool(rare.blocks[struck].max() < _AMPLE_OUTLIERS)
+        return bool(0 < self._outliers_met().max() < _AMPLE_OUTLIERS)
 
     def diagnostics(self) -> Diagnostics:
         note = (
             "Some costs are so large and so rare that training has met only a few of them. The policy, its "
             "simulated cost and its estimated gap may all be far off: raise the budget."
         )
-        return Diagnostics(super().diagnostics().metrics, [note] if self.awaits_rare_costs else [])
+        few = 0 < self._outliers_met().sum() < _AMPLE_OUTLIERS
+        return Diagnostics(super().diagnostics().metrics, [note] if few else [])
 
     def values(self) -> Tensor:
         return self.mean_values.value
@@ -294,6 +296,11 @@ class TabularSpsa(TabularMethod):
         step_cost = abs(self._critic_cost()) * ((1 - (self.problem.discount or 0)) or 1)
         struck = dwarfed & (rare.largest > 0.01 * step_cost * self.updates)
         return struck if struck.any() else None
+
+    def _outliers_met(self) -> Tensor:
+        """How many blocks have held one, in each state where they matter; or else a single zero."""
+        rare, struck = self.evaluation.rare_costs, self._struck()
+        return torch.zeros(1) if rare is None or struck is None else rare.blocks[struck]
 
     def _try_jumps(self, reach: Tensor) -> None:
         """A jump within `reach` is never accepted: so near, the updates know better than a few comparisons."""

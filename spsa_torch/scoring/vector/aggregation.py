@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from spsa_torch.algorithms.tabular.empirical import policy_iteration
+from spsa_torch.algorithms.tabular.planning import Bellman
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.scoring.vector.basis import entries_of
 from spsa_torch.scoring.vector.moves import Moves, Tried
@@ -77,7 +77,7 @@ def best_moves(moves: Moves, tried: list[Tried]) -> Callable[[Paths], Tensor]:
         torch.cat([part.cpu().view(copies, -1) for part in parts], 1) for parts in zip(*columns, strict=True)
     )  # each (copies, origins)
     discount = discount / (1 + _VANISHING * (duration / duration.mean()).nan_to_num(1.0).clamp_min(1e-3))
-    chosen = torch.from_numpy(policy_iteration(*_model(cells(origins), after, cost, discount))[0][:, 0])
+    chosen = torch.from_numpy(_model(cells(origins), after, cost, discount).policy_iteration()[0][:, 0])
 
     def numbers(paths: Paths) -> Tensor:
         cell = cells(paths)
@@ -86,9 +86,7 @@ def best_moves(moves: Moves, tried: list[Tried]) -> Callable[[Paths], Tensor]:
     return numbers
 
 
-def _model(
-    cell: Tensor, after: Tensor, cost: Tensor, discount: Tensor
-) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+def _model(cell: Tensor, after: Tensor, cost: Tensor, discount: Tensor) -> Bellman:
     """The discounted frequencies of the next cells and the mean costs, by cell and then by row of the samples."""
     members, copies = cell.bincount(), len(after)
     rows = (cell * copies + torch.arange(copies)[:, None]).flatten()
@@ -96,4 +94,6 @@ def _model(
     frequencies = scipy.sparse.csr_array(
         (shares, (rows.numpy(), after.flatten().numpy())), (size, len(members))
     )
-    return frequencies, rows.bincount((cost / members[cell]).flatten(), size).view(-1, copies).numpy()
+    return Bellman(
+        frequencies, rows.bincount((cost / members[cell]).flatten(), size).view(-1, copies).numpy()
+    )

@@ -14,7 +14,7 @@ from spsa_torch.policies.tabular import ActionTable, PeriodTable
 from spsa_torch.training.run import Run
 from tests.learners import flow, prepare
 from tests.processes import read_json
-from tests.tabular import Corridor, Repair, Service, Stock
+from tests.tabular import Corridor, Precaution, Repair, Service, Stock
 
 
 def constant(problem, share):
@@ -61,6 +61,26 @@ def test_a_queue_that_is_left_full_only_once_in_ages_counts_at_its_long_run_cost
     truth = float(exact.evaluate_policy(problem, actions=actions).cost) / best.cost - 1
     gap = estimate_gap(problem, ActionTable(actions), 10**6, torch.Generator().manual_seed(0)).gap
     assert gap == pytest.approx(truth, abs=0.005)
+
+
+@pytest.mark.parametrize(("exposed", "care"), [(1, 1.0), (1, 0.0), (2, 1.0)])
+def test_a_loss_that_each_state_meets_only_a_few_times_counts_at_its_mean(exposed, care):
+    problem = Precaution(50, 1e-3, exposed)
+    policy = ActionTable(constant(problem, care))
+    truth, gap = (
+        problem.gap(policy),
+        estimate_gap(problem, policy, 10**6, torch.Generator().manual_seed(0)).gap,
+    )
+    assert truth / 3 - 0.005 <= gap <= 3 * truth + 0.005
+
+
+def test_too_few_draws_to_tell_safe_states_from_lucky_ones_never_show_a_small_gap():
+    problem = Precaution(50, 1e-3, exposed=2)
+    policy = ActionTable(constant(problem, 1.0))  # 33% above the best
+    gaps = [
+        estimate_gap(problem, policy, 10**5, torch.Generator().manual_seed(seed)).gap for seed in range(8)
+    ]
+    assert all(gap is None or gap > 0.015 for gap in gaps)  # either brings a note
 
 
 class Bowl(Simulator):
