@@ -39,6 +39,9 @@ FIRST_VARIANCES = np.array([1, 0.5, 0.1, 0.1, 0.005, 0.005, 0.001, 1, 0.1, 0.005
 _INERTIA = 0.5  # degrees of freedom for which a variance's last estimate counts
 _LEAST_SHARE = 3e-5  # of the noise, below which no variance falls, so that it can come back
 _LEAST_SLOPE = 6.0  # the slope's least variance, over its error's: 6/7 of an estimate is always believed
+# Few measurements cannot show that H differs between directions, and a model that takes it for the same in all creeps
+# along the flat ones. So the two other parts of H together keep this share of the mean curvature's variance.
+_LEAST_ANISOTROPY = 0.08
 _FREE_LEVEL = 100.0  # the variance of a level that is left free, over that of the rest of a step's losses
 _FAR_APART = 30.0  # times the largest difference within a step, beyond which all levels are left free
 _JITTER = 1e-10  # of a step's variance, for the Cholesky factorisation
@@ -108,6 +111,8 @@ class LocalModel:
             variances = variances * factors
             noise = variances[SLOPE_NOISE] + variances[NOISE]
             variances = variances.clip(_LEAST_SHARE * (noise + variances[REMAINDER]))
+            least = _LEAST_ANISOTROPY * variances[MEAN_CURVATURE] - variances[AXIS_CURVATURE]
+            variances[CROSS_CURVATURE] = max(variances[CROSS_CURVATURE], least)
             # The centre is where the slope was last estimated as zero, so the likelihood alone would never move it.
             variances[SLOPE] = max(variances[SLOPE], _LEAST_SLOPE * noise * dimension / count)
 

@@ -135,15 +135,9 @@ class Newton(AutoMethod):
         self.save()
 
     def _end_search(self) -> None:
-        """If the loss has shown noise after all, the point that was found must still pass the progress test."""
-        search, self._compass = self._compass, None
-        if search and search.lowest < self.region.best_loss:
-            if self.region.deterministic:
-                self.region.adopt(search.best, search.lowest)
-            else:
-                self.region.answer = search.best
-        elif search and search.finished:
-            self.progress.setbacks += 1
+        if self._compass:
+            self.region.conclude(self._compass)
+        self._compass = None
 
     def _write(self, point: np.ndarray) -> None:
         held = self.space.rounded(self.space.project(point))

@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from spsa_torch.optim import _auto_model as terms
+from spsa_torch.optim._auto_compass import CompassSearch
 from spsa_torch.optim._auto_history import History, no_rows
 from spsa_torch.optim._auto_model import LocalModel
 from spsa_torch.optim._auto_progress import ProgressTest
@@ -48,8 +49,9 @@ _COVERAGE = 0.5  # the least width, over the standard error of the minimiser
 # A setback shows a bias that the fit cannot see. So it cuts the misfit and the signal that the width aims at by this
 # factor, and each new best point gives half of that back.
 _DISTRUST = 4.0
-# The power of a ratio of variances by which the width changes; 1/6 would mend a cubic at once.
-_WIDTH_RATE = 0.3
+# The power of a ratio of variances by which the width changes; 1/6 would mend a cubic at once, and above 1/4 a
+# quartic makes the width swing ever more widely.
+_WIDTH_RATE = 0.2
 _FASTEST = 2.0  # the largest factor by which a step changes the width
 # The share of the Hessian's anisotropy that 2·dimension measurements take out of the shape.
 _SHAPE_RATE = 0.45
@@ -95,6 +97,8 @@ class TrustRegion:
     exact: bool = True  # whether a point's measurements within one step have always been equal
     deterministic: bool = True  # whether those of the best point have been equal in different steps too
     best_loss: float = math.nan
+    start_loss: float = math.nan
+    strayed: bool = False  # whether an answer has been worse than the start
     standstill: int = 0  # comparisons since the model last found a better point
     last_failure: int = -100  # the last step with a loss that was not finite
 
@@ -109,13 +113,15 @@ class TrustRegion:
 
     @property
     def recommended(self) -> np.ndarray:
-        """The answer, unless a loss without noise has long been no better there than at the best point."""
-        return self.best if self._stands_still else self.answer
+        """The answer, unless a loss without noise has shown that the model's points need measuring first."""
+        doubtful = self.strayed or self.standstill >= _STANDSTILL
+        return self.best if self._without_noise and doubtful else self.answer
 
     @property
     def search_is_due(self) -> bool:
         """Whether to try a compass search: at a standstill, and again whenever that has lasted twice as long."""
-        return self._stands_still and self.step_count % 4 == 2 and self.standstill.bit_count() == 1
+        stands_still = self._without_noise and self.standstill >= _STANDSTILL
+        return stands_still and self.step_count % 4 == 2 and self.standstill.bit_count() == 1
 
     def pair_count(self, dimension: int, pairs: int | None) -> int:
         """Beside the central one. Few at first, since the width is adapted once a step; then more share a fit."""
@@ -125,11 +131,16 @@ class TrustRegion:
         fewest, most = (2, 4) if self.step_count < 30 or self.exact else (3, 6)
         return min(max(dimension, fewest), most)
 
-    def adopt(self, point: np.ndarray, loss: float) -> None:
-        """Go on from a point that is known to be better than the best."""
-        self._restart_at(point)
-        self.best, self.best_loss = point, loss
-        self.progress.improve()
+    def conclude(self, search: CompassSearch) -> None:
+        """Go on from what a search has found. If the loss has shown noise, that must still pass the progress test."""
+        if not search.lowest < self.best_loss:
+            self.progress.setbacks += search.finished
+        elif self.deterministic:
+            self._restart_at(search.best)
+            self.best, self.best_loss = search.best, search.lowest
+            self.progress.improve()
+        else:
+            self.answer = search.best
 
     def shift(self, distance: np.ndarray) -> None:
         """Follow parameters that something else has moved. There is no going back past such a move."""
@@ -229,8 +240,8 @@ class TrustRegion:
         return self.step_count % 4 == 1
 
     @property
-    def _stands_still(self) -> bool:
-        return self.exact and self.deterministic and self.standstill >= _STANDSTILL
+    def _without_noise(self) -> bool:
+        return self.exact and self.deterministic
 
     @property
     def _noise(self) -> float:
@@ -295,8 +306,11 @@ class TrustRegion:
         verdict = self.progress.record(float(at_answer), float(at_best))
         repeated = bool(at_best == self.best_loss)
         self.deterministic &= repeated or math.isnan(self.best_loss)
+        if math.isnan(self.best_loss):
+            self.start_loss = float(at_best)
+        self.strayed |= bool(at_answer > self.start_loss)
         self.best_loss, self.standstill = float(at_best), self.standstill + 1
-        if verdict is None and repeated and self.exact and self.deterministic and at_answer < at_best:
+        if verdict is None and repeated and self._without_noise and at_answer < at_best:
             verdict = "better"  # without noise, one comparison is proof
             self.progress.improve()
         if verdict == "better":

@@ -371,6 +371,15 @@ class TestLossesWithoutNoise:
         assert loss(solve(loss, -np.ones(3), 2000)[0]) == pytest.approx(1, abs=1e-3)
 
     @pytest.mark.slow
+    def test_once_it_has_met_a_wall_the_parameters_stay_before_it(self):
+        x, beyond = torch.full((3,), -1.0, dtype=torch.float64), []
+        optimizer = AutoSPSA([x], seed=0)
+        for _ in range(250):
+            optimizer.step(lambda: np.square(x.numpy() - [3, -2, 5]).sum() + 1000 * (x[0] > 2).item())
+            beyond.append(x[0] > 2)
+        assert not any(beyond[100:])
+
+    @pytest.mark.slow
     def test_a_point_that_the_user_sets_during_a_compass_search_is_kept(self):
         x = torch.full((4,), 2.3, dtype=torch.float64)
         optimizer = AutoSPSA([x], seed=0)
