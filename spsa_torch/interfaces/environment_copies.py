@@ -229,6 +229,13 @@ class CopyPool:
     def close(self) -> None:
         self._env.close(**({"terminate": True} if self.processes > 1 and self._broken else {}))
 
+    def kill(self) -> None:
+        """End the processes without waiting for their answers."""
+        for process in self._env.processes:
+            process.kill()
+            process.join()
+        self._env.closed = True
+
     @property
     def _broken(self) -> bool:
         """Whether a process has ended, so that a request to close would find nobody to answer it."""

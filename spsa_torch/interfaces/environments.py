@@ -101,7 +101,25 @@ class Environment(Problem):
 
         `watch` is given a copy of the episodes' rows at each step.
         """
-        pool, size, counts = self._copies(len(seeds)), self.observations["size"], self.actions.counts
+        pool = self._copies(len(seeds))
+        try:
+            return self._play(pool, actor, seeds, most, centre, watch)
+        except BaseException:  # such as Ctrl-C, which may leave other processes in the middle of a step
+            if pool.processes > 1:
+                self._pool, self._step_seconds = None, 0.0
+                pool.kill()
+            raise
+
+    def _play(
+        self,
+        pool: "CopyPool",
+        actor: Actor,
+        seeds: np.ndarray,
+        most: float,
+        centre: np.ndarray | None,
+        watch: Callable[[np.ndarray], None] | None,
+    ) -> Episodes:
+        size, counts = self.observations["size"], self.actions.counts
         rows, stepping = pool.reset(seeds), 0.0
         live, seen, centre = (
             rows[:, LIVE],

@@ -50,8 +50,6 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     """Whether `optimum` and `cost` are quick enough to call during training."""
     hurried = False
     """Set once the run is interrupted: baselines, or an optimum that is not `cheap`, are then not worth the wait."""
-    interruptible = True
-    """Whether a signal may end its work at any point, and it can still be used afterwards."""
     checked = 0
     """The fewest transitions that the check of a user's problem simulates."""
     ample = 2 * 10**6

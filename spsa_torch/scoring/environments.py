@@ -19,16 +19,15 @@ from spsa_torch.reporting.figures import Figure, Lines, Series, Table
 from spsa_torch.scoring.base import Optimum, Score, Scorer
 from spsa_torch.scoring.comparison import PathCosts
 
-_FIRST_EPISODES, _TOGETHER, _MOST_EPISODES = 8, 32, 20_000
+_HURRIED_EPISODES, _FIRST_EPISODES, _TOGETHER, _MOST_EPISODES = 2, 8, 32, 20_000
 _SHOWN_STEPS, _SHOWN_PARTS, _SHOWN_ENTRIES = 1000, 6, 64
 
 
 class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
-    interruptible = False  # copies in other processes would be left in the middle of a step
-
     def __init__(self, problem: Environment, seed: int, exploration: float = 0.0) -> None:
         super().__init__(problem, seed, exploration)
         self._returns = np.zeros(0)  # of the policy that was scored last
+        self._shown: tuple[EnvironmentPolicy, np.ndarray, np.ndarray] | None = None
 
     def check_problem(self, common_random_numbers: bool) -> list[str]:
         return examine(self.problem)
@@ -44,9 +43,8 @@ class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
         return max(trained // 20, 2 * 10**4)
 
     def score(self, policy: EnvironmentPolicy, budget: int) -> Score:
-        sample = episode_costs(
-            self.problem, {"": (policy, "the policy")}, budget, derive_seed(self.seed, "score")
-        )
+        rules, first = {"": (policy, "the policy")}, _HURRIED_EPISODES if self.hurried else _FIRST_EPISODES
+        sample = episode_costs(self.problem, rules, budget, derive_seed(self.seed, "score"), first)
         self._returns, score = -sample[""].values, sample[""].score()
         assert score.interval is not None
         metrics = {"return": -score.cost, "return_interval": [-end for end in reversed(score.interval)]}
@@ -82,6 +80,8 @@ class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
 
     def _episode(self, policy: EnvironmentPolicy) -> tuple[np.ndarray, np.ndarray]:
         """Observations and actions, a row for each step."""
+        if self._shown is not None and self._shown[0] is policy:
+            return self._shown[1:]
         act, steps = actor_of(self.problem, policy, "the policy"), []
 
         def recorded(seen: np.ndarray, mask: np.ndarray | None, live: np.ndarray) -> np.ndarray:
@@ -91,16 +91,21 @@ class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
 
         self.problem.play(recorded, np.array([derive_seed(self.seed, "episode") // 2]), _SHOWN_STEPS)
         seen, actions = zip(*steps, strict=True)
-        return np.array(seen), np.array(actions)
+        self._shown = policy, np.array(seen), np.array(actions)
+        return self._shown[1:]
 
 
 def episode_costs(
-    problem: Environment, rules: Mapping[str, tuple[Any, str]], budget: int, seed: int
+    problem: Environment,
+    rules: Mapping[str, tuple[Any, str]],
+    budget: int,
+    seed: int,
+    first: int = _FIRST_EPISODES,
 ) -> dict[str, PathCosts]:
     """About `budget` transitions under each rule, which comes with its name for messages. All get the same seeds."""
     actors = {name: actor_of(problem, *rule) for name, rule in rules.items()}
     costs: dict[str, list[np.ndarray]] = {name: [] for name in rules}
-    rng, count, episodes, spent = np.random.default_rng(seed), _FIRST_EPISODES, 0, 0
+    rng, count, episodes, spent = np.random.default_rng(seed), first, 0, 0
     with torch.no_grad(), global_randomness(stream(seed, "rules")):  # for rules that draw their actions
         while count > 0:
             seeds = rng.integers(2**31, size=count)

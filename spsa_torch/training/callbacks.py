@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, Trainer
 
 from spsa_torch.reporting.progress import progress_bar
 from spsa_torch.runtime import folder
-from spsa_torch.training.loop import Training
+from spsa_torch.training.loop import Training, abandoned_if_long
 from spsa_torch.training.result import relative_gap
 from spsa_torch.training.run import Run
 
@@ -90,7 +90,7 @@ class Monitor(Callback):
         due = module.at_milestone or trainer.should_stop or stale
         if not due or algorithm.transitions == self.transitions:
             return
-        with module.abandoned_if_long():
+        with abandoned_if_long(run, module.stop):
             scores = self._scores(trainer.should_stop, hurry=bool(module.stop)) if run.scorer.cheap else {}
         scalars = algorithm.scalars() | scores
         scalars["speed/transitions_per_second"] = (algorithm.transitions - self.transitions) / (

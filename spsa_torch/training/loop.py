@@ -20,11 +20,20 @@ from spsa_torch.training.run import Run
 
 # Long beside Lightning's own cost for a step, and short beside a person's patience.
 _CHUNK_SECONDS = 0.1
-_PATIENCE = 0.4  # seconds for a step to end in, after Ctrl-C
+_PATIENCE = 0.2  # seconds for a step to end in, after Ctrl-C
 
 
 class StepAbandonedError(Exception):
     """A signal has ended a long step halfway, so the algorithm's state is not whole."""
+
+
+@contextlib.contextmanager
+def abandoned_if_long(run: Run, stop: StopRequest) -> Iterator[None]:
+    """Around work with the algorithm: after a signal, it has a moment to end in."""
+    with stop.cutting_short(run.interruptible, _PATIENCE):
+        yield
+        return
+    raise StepAbandonedError
 
 
 class Training(LightningModule):
@@ -46,18 +55,10 @@ class Training(LightningModule):
             algorithm.transitions / (algorithm.progress or 1) if run.planned.seconds else algorithm.budget
         )
         milestone = next_milestone(algorithm.transitions, budget)
-        with torch_threads(algorithm.threads), self.abandoned_if_long():
+        with torch_threads(algorithm.threads), abandoned_if_long(run, self.stop):
             self._step_towards(milestone)
             self.at_milestone = algorithm.transitions >= milestone
             self.trainer.should_stop = algorithm.finished or bool(self.stop)
-
-    @contextlib.contextmanager
-    def abandoned_if_long(self) -> Iterator[None]:
-        """Around work with the algorithm: after a signal, it has a moment to end in."""
-        with self.stop.cutting_short(self.run.interruptible, _PATIENCE):
-            yield
-            return
-        raise StepAbandonedError
 
     def _step_towards(self, milestone: float) -> None:
         algorithm, began = self.run.algorithm, time.perf_counter()

@@ -68,8 +68,8 @@ class Run:
         self.behaviour = behaviour.observe(self.problem)
         self.start: Policy | None = None
         self.keeps_start = False
-        self.interruptible = self.scorer.interruptible
-        """Whether a signal may end a step at any point. It may not if other processes take part in it."""
+        self.interruptible = True
+        """Whether a signal may end a step at any point. It may not if other ranks take part in it."""
         self.history: History = []
         self.seconds = 0.0
 
@@ -221,8 +221,8 @@ class Run:
         algorithm, scorer = self.algorithm, self.scorer
         own = algorithm.diagnostics()
         budget = self._affordable(scorer.default_budget(algorithm.transitions))
-        if hurry and self.seconds:
-            budget = min(budget, int(_HURRIED_SECONDS * algorithm.transitions / self.seconds))
+        if hurry:
+            budget = min(budget, int(_HURRIED_SECONDS * algorithm.transitions / (self.seconds or math.inf)))
         score = scorer.score(self.policy(), max(budget, _LEAST_SCORE_BUDGET))
         if self.keeps_start:  # what the method says is about another policy
             return dataclasses.replace(score, notes=[*self.problem_notes, verdicts.KEPT_START, *score.notes])

@@ -13,7 +13,7 @@ from spsa_torch.runtime.signals import StopRequest
 from spsa_torch.training import checkpoints
 from spsa_torch.training.board import Board
 from spsa_torch.training.callbacks import Checkpoints, Monitor, in_notebook
-from spsa_torch.training.loop import StepAbandonedError, drive
+from spsa_torch.training.loop import StepAbandonedError, abandoned_if_long, drive
 from spsa_torch.training.outputs import with_figures, write_outputs
 from spsa_torch.training.result import Result
 from spsa_torch.training.run import Run, one_thread
@@ -54,8 +54,10 @@ def _train(
 ) -> Result:
     try:
         if not (run.algorithm.finished or stop):
-            run.warm_up()
-            drive(run, stop, [Monitor(run, cross_check), saver, *watchers], loggers)
+            with abandoned_if_long(run, stop):
+                run.warm_up()
+                monitor = Monitor(run, cross_check)
+            drive(run, stop, [monitor, saver, *watchers], loggers)
     except DivergedError as error:
         run.restore(checkpoints.from_bytes(saver.last))
         cause = str(error)
@@ -64,7 +66,7 @@ def _train(
     except StepAbandonedError:
         run.restore(checkpoints.from_bytes(saver.last))
     if run.algorithm.finished and not stop:
-        with stop.cutting_short(run.scorer.interruptible):  # a resumed run scores again
+        with stop.cutting_short():  # a resumed run scores again
             run.compare_with_start()
             saver.save()
             return run.result(run.status, [])

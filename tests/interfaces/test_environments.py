@@ -159,6 +159,23 @@ def test_processes_change_no_result_and_end_with_the_run():
     assert multiprocessing.active_children() == before
 
 
+def test_an_interrupted_episode_ends_the_processes_and_the_next_one_plays_as_ever():
+    def idle(seen, mask, live):
+        return np.zeros((len(seen), 1))
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    before, problem, seeds = multiprocessing.active_children(), Environment("gym:CartPole-v1"), np.arange(4)
+    problem.workers = 2
+    usual = problem.play(idle, seeds).costs
+    with pytest.raises(KeyboardInterrupt):
+        problem.play(interrupted, seeds)
+    assert multiprocessing.active_children() == before
+    assert problem.play(idle, seeds).costs.tolist() == usual.tolist()
+    problem.close()
+
+
 class Forgetful(Aim):
     def reset(self, *, seed=None, options=None):
         return super().reset()
