@@ -98,7 +98,7 @@ class TrustRegion:
     deterministic: bool = True  # whether those of the best point have been equal in different steps too
     best_loss: float = math.nan
     start_loss: float = math.nan
-    strayed: bool = False  # whether an answer has been worse than the start
+    strayed: bool = False  # whether an answer has been worse than the start, with the loss known to repeat
     standstill: int = 0  # comparisons since the model last found a better point
     last_failure: int = -100  # the last step with a loss that was not finite
 
@@ -308,7 +308,7 @@ class TrustRegion:
         self.deterministic &= repeated or math.isnan(self.best_loss)
         if math.isnan(self.best_loss):
             self.start_loss = float(at_best)
-        self.strayed |= bool(at_answer > self.start_loss)
+        self.strayed |= repeated and bool(at_answer > self.start_loss)
         self.best_loss, self.standstill = float(at_best), self.standstill + 1
         if verdict is None and repeated and self._without_noise and at_answer < at_best:
             verdict = "better"  # without noise, one comparison is proof

@@ -17,7 +17,8 @@ from spsa_torch.tuning.space import Space
 
 _FEWEST_STEPS = 10  # that a budget must allow, however many workers there are
 _PATIENCE = 3  # steps on a plateau
-_FEWEST_PROBES = 8  # of a step whose width is set
+_POOL_PROBES = 8  # the fewest of a step for several workers, and of a survey
+_FEWEST_PROBES, _USUAL_PROBES = 6, 10  # of the optimizer's steps
 
 
 class ParameterSearch:
@@ -84,7 +85,7 @@ class ParameterSearch:
         """Begin from another point within the bounds, if a small sample has one that plainly beats the start."""
         experiment, space = self.experiment, self.space
         count = min(self._sample_size, experiment.budget // 10)
-        if count < _FEWEST_PROBES or experiment.goal.sides or not np.isfinite([space.low, space.high]).all():
+        if count < _POOL_PROBES or experiment.goal.sides or not np.isfinite([space.low, space.high]).all():
             return
         if (point := self._best_of_sample(count)) is not None:
             losses = experiment.compare("search", np.array([self.path[-1], point]), 2)
@@ -127,14 +128,16 @@ class ParameterSearch:
         self._start(point)
 
     def _start(self, point: np.ndarray) -> None:
-        """A step has an even number of probes, so for one or two workers the optimizer may choose it."""
+        seed = self.experiment.search_seed + len(self.steps)
+        self._tensors, self._optimizer = _optimizer(self.space, point, seed, self._pairs())
+
+    def _pairs(self) -> int | None:
+        """Of a step. Any number suits one or two workers, so the optimizer chooses it unless the budget is small."""
         multiple = math.lcm(2, self.experiment.leg.batch)
         most = self.experiment.budget // _FEWEST_STEPS
-        probes = max(_FEWEST_PROBES, min(math.ceil(_FEWEST_PROBES / multiple) * multiple, most))
-        seed = self.experiment.search_seed + len(self.steps)
-        self._tensors, self._optimizer = _optimizer(
-            self.space, point, seed, probes // 2 if multiple > 2 else None
-        )
+        if multiple == 2:
+            return max(most, _FEWEST_PROBES) // 2 if most < _USUAL_PROBES else None
+        return max(_POOL_PROBES, min(math.ceil(_POOL_PROBES / multiple) * multiple, most)) // 2
 
     def _ask(self) -> np.ndarray:
         with _quietly():

@@ -26,7 +26,7 @@ def select(experiment: Experiment, search: ParameterSearch) -> None:
     path = search.path
     others = [experiment.space.middle(path[len(path) // 2 :]), path[len(path) // 2], path[0]]
     if experiment.lowest is not None:
-        others.insert(1, experiment.lowest.point)
+        others.insert(0, experiment.lowest.point)
     while True:
         if not experiment.noisy and experiment.lowest is not None:
             experiment.best, experiment.near_best = experiment.lowest.point, [experiment.lowest]

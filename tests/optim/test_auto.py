@@ -379,6 +379,17 @@ class TestLossesWithoutNoise:
             beyond.append(x[0] > 2)
         assert not any(beyond[100:])
 
+    def test_a_poor_first_step_does_not_hold_back_a_loss_whose_seed_changes_between_steps(self):
+        """Such a loss looks free of noise until the best point is measured a second time."""
+        x = torch.zeros(3, dtype=torch.float64)
+        optimizer = AutoSPSA([x], seed=0)
+        for step in range(4):
+            probes = optimizer.ask()[0]
+            losses = (probes - 1).square().sum(1) + step / 100
+            losses[0] += 10 * (step == 1)  # the answer, in the first comparison
+            optimizer.tell(losses)
+        assert x.any()
+
     @pytest.mark.slow
     def test_a_point_that_the_user_sets_during_a_compass_search_is_kept(self):
         x = torch.full((4,), 2.3, dtype=torch.float64)
