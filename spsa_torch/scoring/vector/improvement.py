@@ -5,7 +5,8 @@ numbers. The fitted advantages along a challenger's paths sum to what it should 
 "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high. What it does save is too
 low. The gap lies between the two. One step gets only part of the way from a poor policy, so a challenger that proves
 far better takes the policy's place, and is challenged in turn. If even the most cautious challenger falls far short of
-its promise, the fitted values are wrong, and the same samples are fitted again under a strong discount.
+its promise, the fitted values are wrong, and the same samples are fitted again under a strong discount. The fit
+that keeps more of its promise stands.
 
 In a trap no single change pays. A server that has given up a full queue gains nothing by serving one job there, and nor
 does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
@@ -57,7 +58,12 @@ def estimate_gap(
         first = improvement_step(subject, budgets.pop(0), generator)
         retrial = int(_RETRIAL_SHARE * sum(budgets))
         if _has_misled(first.challengers) and affords(subject, 2 * retrial, 1 + len(first.challengers)):
-            first = greedy_trial(subject, first.fitted.short_sighted(), first.own, retrial, generator)
+            second = greedy_trial(subject, first.fitted.short_sighted(), first.own, retrial, generator)
+            first = (
+                second
+                if _winner(second.challengers)
+                else min(first, second, key=lambda each: each.challengers[-1].shortfall)
+            )
             budgets = [sum(budgets) - retrial]
     except (NoTrialError, NotFiniteError):
         return None
