@@ -43,7 +43,18 @@ from spsa_torch.training.run import Run
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.learners import flow, prepare
 from tests.rare_events import wrecks
-from tests.tabular import AgeReplacement, Corridor, Insurance, Repair, Season, Service, Shop, Stock, Tandem
+from tests.tabular import (
+    AgeReplacement,
+    Corridor,
+    Insurance,
+    Precaution,
+    Repair,
+    Season,
+    Service,
+    Shop,
+    Stock,
+    Tandem,
+)
 
 
 class CrissCross(Simulator):
@@ -320,7 +331,7 @@ def misleading(targets: Targets, cases: Cases) -> None:
         for name, actions in (("two actions", Choices(2)), ("a box", Box(0.0, 1.0)))
     ] + [
         ("A loss with chance 1e-05, given a rare event", lambda: wrecks(1e-5), above_descent, 1),
-        ("A loss with chance 1e-06, given a rare event", lambda: wrecks(1e-6), above_descent, None),
+        ("A loss with chance 1e-06, given a rare event", lambda: wrecks(1e-6), above_descent, 1),
         ("flow/aca2, 15 sources", lambda: flow(sources=15), true_gap, 1),
         ("flow/aca2, 30 sources", lambda: flow(sources=30), true_gap, 1),
         ("A season of 200 periods", Season, true_gap, 0.5),
@@ -329,10 +340,16 @@ def misleading(targets: Targets, cases: Cases) -> None:
     for name, make, gap, target in cases.named(rows):
         problem = make()
         worst = 100 * max(gap(trained(problem, seed=seed)) for seed in cases.seeds)
-        if target is None:  # the whole run meets it only a few times in each state
-            targets.note(name, worst, "%")
-        else:
-            targets.at_most(name, worst, target, "%")
+        targets.at_most(name, worst, target, "%")
+
+
+def rare(targets: Targets, cases: Cases) -> None:
+    """Default runs on 50 states and a loss of chance 1e-4, which the action makes less likely."""
+    for name, exposed in cases.named([("every state at risk", 1), ("every second state at risk", 2)]):
+        problem = Precaution(50, 1e-4, exposed)
+        rows = [judged(name, problem, None, problem.gap, seed=seed) for seed in cases.seeds]
+        targets.at_most(f"{name}: gap", 100 * max(row.truth for row in rows), 1, "%")
+        targets.at_most(f"{name}: estimates that are far or missing", sum(not row.near for row in rows), 0)
 
 
 def large(targets: Targets, cases: Cases) -> None:
@@ -362,13 +379,13 @@ def default(targets: Targets, cases: Cases) -> None:
 
     model, plain = LostSales(), FunctionSimulator(LostSales.step, TupleStates(21, 11), Choices(11))
     fit(Blind(), budget=1e4, progress=False)  # compiles the kernels
-    for name, problem, method in cases.named(
-        (f"{name}, {method or 'the default method'}", problem, method)
+    for name, problem, method, options in cases.named(
+        (f"{name}, {method or 'the default method'}" + ", to 1%" * bool(options), problem, method, options)
         for name, problem in (("A Simulator", Blind()), ("A FunctionSimulator", plain))
-        for method in (None, "fitted-model")
+        for method, options in ((None, {}), ("fitted-model", {}), ("fitted-model", {"target_gap": 0.01}))
     ):
         began = time.process_time()
-        result = fit(problem, method, seed=cases.seeds[0], progress=False)
+        result = fit(problem, method, seed=cases.seeds[0], options=options, progress=False)
         targets.note(f"{name}: time", time.process_time() - began, " s")
         targets.note(f"{name}: millions of transitions in training", result.transitions / 1e6)
         cost = TabularScorer(model, 0).cost(result.policy_module)
@@ -391,6 +408,7 @@ def main() -> None:
         "optimal": optimal,
         "vector": vector,
         "misleading": misleading,
+        "rare": rare,
         "large": large,
         "default": default,
         "methods": methods_compared,

@@ -96,8 +96,9 @@ def test_an_episodic_policy_leans_to_insuring():
     assert learned(Voyage(), "regenerative", 5e4).policy().table()[0] > 1
 
 
-def test_a_conditioned_chain_insures_against_a_rare_wreck():
-    run = learned(wrecks(1e-5), "twisted-actor-critic", 1e7)
+@pytest.mark.parametrize("chance", [1e-5, 1e-6])
+def test_a_conditioned_chain_insures_against_a_rare_wreck(chance):
+    run = learned(wrecks(chance), "twisted-actor-critic", 1e7)
     assert run.policy().probabilities[:2, 1].min() > 0.895  # exploration keeps it below 0.9
 
 

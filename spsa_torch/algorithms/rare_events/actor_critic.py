@@ -135,7 +135,10 @@ class TwistedActorCritic(RareEventMethod):
         """Simulate a block, and learn the critics and the twist from it. Returns the cost's gradient."""
         learner, state = self.learner, self.learner.state
         path = learner.walk(policy, self.step_cost, self.generator)
-        gradient, means = self.critics.observe(state, path, policy, learner.action_law(), learner.zeta > 0)
+        values = learner.values.numpy() if self.options.rare_costs else None
+        gradient, means = self.critics.observe(
+            state, path, policy, learner.action_law(), values, learner.zeta > 0
+        )
         self.mean_cost, mean_event = means.tolist()
         learner.adjust(mean_event)
         return gradient

@@ -63,7 +63,7 @@ def test_the_critics_are_temporal_differences_in_both_directions():
     problem = Small()
     policy, critics = random_policy(problem), Critics(problem, 0.05)
     path = TwistLearner(problem, None).walk(policy, 300, seeded())
-    critics.observe(0, path, policy, policy, True)
+    critics.observe(0, path, policy, policy, None, True)
 
     relative, averages, visits = torch.zeros(2, 4, 2).double(), torch.zeros(2, 2).double(), [0] * 4
     for step, edge in enumerate(path.tolist(), 1):
