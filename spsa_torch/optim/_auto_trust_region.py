@@ -97,8 +97,6 @@ class TrustRegion:
     exact: bool = True  # whether a point's measurements within one step have always been equal
     deterministic: bool = True  # whether those of the best point have been equal in different steps too
     best_loss: float = math.nan
-    start_loss: float = math.nan
-    strayed: bool = False  # whether an answer has been worse than the start, with the loss known to repeat
     standstill: int = 0  # comparisons since the model last found a better point
     last_failure: int = -100  # the last step with a loss that was not finite
 
@@ -113,15 +111,13 @@ class TrustRegion:
 
     @property
     def recommended(self) -> np.ndarray:
-        """The answer, unless a loss without noise has shown that the model's points need measuring first."""
-        doubtful = self.strayed or self.standstill >= _STANDSTILL
-        return self.best if self._without_noise and doubtful else self.answer
+        """The answer, unless a loss without noise has long been no better there than at the best point."""
+        return self.best if self._stands_still else self.answer
 
     @property
     def search_is_due(self) -> bool:
         """Whether to try a compass search: at a standstill, and again whenever that has lasted twice as long."""
-        stands_still = self._without_noise and self.standstill >= _STANDSTILL
-        return stands_still and self.step_count % 4 == 2 and self.standstill.bit_count() == 1
+        return self._stands_still and self.step_count % 4 == 2 and self.standstill.bit_count() == 1
 
     def pair_count(self, dimension: int, pairs: int | None) -> int:
         """Beside the central one. Few at first, since the width is adapted once a step; then more share a fit."""
@@ -240,8 +236,8 @@ class TrustRegion:
         return self.step_count % 4 == 1
 
     @property
-    def _without_noise(self) -> bool:
-        return self.exact and self.deterministic
+    def _stands_still(self) -> bool:
+        return self.exact and self.deterministic and self.standstill >= _STANDSTILL
 
     @property
     def _noise(self) -> float:
@@ -306,11 +302,8 @@ class TrustRegion:
         verdict = self.progress.record(float(at_answer), float(at_best))
         repeated = bool(at_best == self.best_loss)
         self.deterministic &= repeated or math.isnan(self.best_loss)
-        if math.isnan(self.best_loss):
-            self.start_loss = float(at_best)
-        self.strayed |= repeated and bool(at_answer > self.start_loss)
         self.best_loss, self.standstill = float(at_best), self.standstill + 1
-        if verdict is None and repeated and self._without_noise and at_answer < at_best:
+        if verdict is None and repeated and self.exact and self.deterministic and at_answer < at_best:
             verdict = "better"  # without noise, one comparison is proof
             self.progress.improve()
         if verdict == "better":

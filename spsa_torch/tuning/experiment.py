@@ -175,7 +175,7 @@ class Experiment:
         for call in batch:
             self._take_note(call)
         if len(self._failures) >= _FAILURES and len({call.seed for call in self._failures}) >= _FAILED_SEEDS:
-            self.give_up()
+            self.give_up(self._failures, f"{len(self._failures)} calls in a row failed")
         self._observe(batch, bool(new))
         if phase != "score":
             self._plan(bool(new))
@@ -190,13 +190,13 @@ class Experiment:
         """(calls, 1 + sides): the loss, and each constraint's excess. A failed call's row is NaN."""
         return np.array([self.goal.row(call.outputs) for call in calls]).reshape(-1, 1 + len(self.goal.sides))
 
-    def give_up(self) -> None:
-        """Raise the first of the latest failures. A resumed run makes them all again, for the cause may be mended."""
-        self._journal.retract([call.number for call in self._failures])
-        call = self._failures[0]
+    def give_up(self, failures: Sequence[Call], summary: str) -> None:
+        """Raise the first of these failures. A resumed run makes them all again, for the cause may be mended."""
+        self._journal.retract([call.number for call in failures])
+        call = failures[0]
         raise FailedCallsError(
-            f"{len(self._failures)} calls in a row failed. The first had the parameters "
-            f"{self.space.named(call.point)} and the seed {call.seed}:\n{call.error}"
+            f"{summary}. The first had the parameters {self.space.named(call.point)} "
+            f"and the seed {call.seed}:\n{call.error}"
         )
 
     def _plan(self, new: bool) -> None:

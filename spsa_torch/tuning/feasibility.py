@@ -6,6 +6,7 @@ left were spent on it. So the margin is as small as the budget allows, and whole
 there is time to fall back.
 """
 
+import collections
 import math
 
 import numpy as np
@@ -20,6 +21,7 @@ from spsa_torch.tuning.surface import Surface
 
 _ROUNDS = 20
 _FEWEST_CALLS = 5  # in a round, if there is noise
+_BESIDE = 0.25  # of the probes' width
 _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
@@ -49,13 +51,41 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
             point = refinement.working_point() if done == 1 else safest
             continue
         point, within_reach = sites.propose(experiment.spare, progress)
-        # The last proposal needs no calls of its own, unless calls can settle the matter exactly.
-        untried = [point] if rounds_left == 1 and experiment.has_noisy_constraint else []
-        experiment.best, experiment.shown_feasible = sites.winner(untried)
+        # A last proposal beside a site needs no calls of its own, unless calls can settle the matter exactly.
+        trusted = rounds_left == 1 and experiment.has_noisy_constraint and sites.adjoins(point)
+        experiment.best, experiment.shown_feasible = sites.winner([point] * trusted)
         if not worked:
             point = experiment.best
         elif not within_reach and progress >= 0.5:
             point = next((each for each in fallbacks if (each + 0.0).tobytes() not in sites.rows), point)
+
+
+def fall_back(experiment: Experiment) -> None:
+    """Where the surface shows nothing to be feasible, let the points' own calls choose ``experiment.best``.
+
+    The answer stays if its calls keep within the bounds on average. Otherwise the least upper confidence bound wins.
+    """
+    if not experiment.has_noisy_constraint:
+        experiment.best = experiment.lowest.point if experiment.lowest else experiment.best
+        return
+    by_seed: dict[bytes, dict[int, Call]] = collections.defaultdict(dict)
+    for call in experiment.calls:
+        if call.outputs and call.phase != "search":
+            by_seed[call.point.tobytes()][call.seed] = call
+    excesses = {
+        key: experiment.rows(list(calls.values()))[:, experiment.live_columns][:, 1:]
+        for key, calls in by_seed.items()
+        if len(calls) > 1
+    }
+    own = excesses.get((experiment.best + 0.0).tobytes())
+    if not excesses or (own is not None and (own.mean(0) <= 0).all()):
+        return
+    noise = np.vstack([rows - rows.mean(0) for rows in excesses.values()]).std(0) + 1e-100
+    bounds = {
+        key: (rows.mean(0) / noise).max(initial=-np.inf) + 2 / math.sqrt(len(rows))
+        for key, rows in excesses.items()
+    }
+    experiment.best = np.frombuffer(min(bounds, key=bounds.__getitem__)).copy()
 
 
 class _Sites:
@@ -130,6 +160,11 @@ class _Sites:
 
         point = cheapest(self.surface.cloud, outlook, self._points[::-1], round_again=progress < 0.6)
         return point, outlook(self.surface.cloud.z(point[None]))[0, 1:].max() <= 1e-3
+
+    def adjoins(self, point: np.ndarray) -> bool:
+        """Whether a site is so near that the surface's shape hardly matters between them."""
+        cloud = self.surface.cloud
+        return bool(np.square(cloud.u(cloud.z(self._points) - cloud.z(point))).mean(1).min() < _BESIDE**2)
 
     def winner(self, untried: list[np.ndarray]) -> tuple[np.ndarray, bool]:
         """The cheapest point that is shown to be feasible, or else the one that comes nearest to it; and which."""

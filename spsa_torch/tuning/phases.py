@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from spsa_torch.tuning.experiment import Experiment, OutOfCallsError
-from spsa_torch.tuning.feasibility import meet_constraints
+from spsa_torch.tuning.feasibility import fall_back, meet_constraints
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.search import ParameterSearch
 from spsa_torch.tuning.selection import select
+
+_CHECK_AND_STEP = 9  # calls: three at the start, and the smallest step
 
 
 class Scoring(NamedTuple):
@@ -24,6 +26,8 @@ def run_phases(experiment: Experiment) -> Scoring:
     with contextlib.suppress(OutOfCallsError):
         search = _search(experiment)
         (meet_constraints if experiment.goal.sides else select)(experiment, search)
+    if not experiment.shown_feasible:
+        fall_back(experiment)
     return _score(experiment)
 
 
@@ -42,7 +46,7 @@ def _search(experiment: Experiment) -> ParameterSearch:
 
 def _first_calls(budget: int) -> int:
     """A tenth of the budget, or more of a small one, of which a tenth would not pay for a step."""
-    return max(budget // 10, min(int(0.35 * budget), 40))
+    return max(budget // 10, min(int(0.35 * budget), 40), _CHECK_AND_STEP)
 
 
 def _calls_after_search(experiment: Experiment, search: ParameterSearch) -> int:

@@ -114,7 +114,7 @@ def scored_figures(experiment: Experiment, scoring: Scoring) -> tuple[dict[str, 
             f"No parameters were found that meet the constraints with 95% confidence. The answer is the nearest to it, "
             f"and is not shown to meet {' and '.join(unmet)}."
         )
-    elif gain_interval is not None and gain_interval[1] < 0 and not goal.sides:
+    elif gain is not None and gain < 0 and not goal.sides:
         warnings.append("The start scored better than the answer: keep it, or raise the budget.")
     if not any(call.phase == "search" for call in experiment.calls) and not experiment.leg.first:
         warnings.append("The budget did not pay for one step of the search: raise it.")
@@ -150,6 +150,9 @@ def _interval(values: np.ndarray, may_be_chance: bool) -> Interval:
 def _gain(experiment: Experiment, scoring: Scoring) -> tuple[float | None, Interval | None]:
     if not scoring.start:
         return 0.0, (0.0, 0.0)
-    gains = (experiment.rows(scoring.start) - experiment.rows(scoring.winner[: len(scoring.start)]))[:, 0]
+    start, winner = (experiment.rows(calls)[:, 0] for calls in (scoring.start, scoring.winner))
+    gains = start - winner[: len(start)]
+    if np.ptp(start) == np.ptp(gains) == 0:  # the pairs show no noise, but the winner's other calls may
+        gains = start[0] - winner
     gains = gains[np.isfinite(gains)]
     return skewed_mean_interval(gains) if len(gains) > 1 else (None, None)

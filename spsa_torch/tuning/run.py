@@ -118,7 +118,7 @@ class TuneRun:
                 f"the executor is broken, and cannot replace its workers as workers=N does: {error}"
             ) from error
         if not any(call.outputs for call in scoring.winner):
-            self._experiment.give_up()
+            self._experiment.give_up(scoring.winner, f"all {len(scoring.winner)} calls at the answer failed")
         return OUT_OF_TIME if self._experiment.ran_out else "finished", scoring
 
     def _calls(self) -> list[Call]:

@@ -85,7 +85,9 @@ class ParameterSearch:
         """Begin from another point within the bounds, if a small sample has one that plainly beats the start."""
         experiment, space = self.experiment, self.space
         count = min(self._sample_size, experiment.budget // 10)
-        if count < _POOL_PROBES or experiment.goal.sides or not np.isfinite([space.low, space.high]).all():
+        # Under constraints a lower loss is no reason to move, but a start where the calls fail is.
+        stays = experiment.goal.sides and any(call.outputs for call in experiment.calls)
+        if count < _POOL_PROBES or stays or not np.isfinite([space.low, space.high]).all():
             return
         if (point := self._best_of_sample(count)) is not None:
             losses = experiment.compare("search", np.array([self.path[-1], point]), 2)

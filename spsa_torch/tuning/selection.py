@@ -24,7 +24,7 @@ def select(experiment: Experiment, search: ParameterSearch) -> None:
     whole = experiment.space.whole.any()
     surface = _surface(experiment, search) if whole else None
     path = search.path
-    others = [experiment.space.middle(path[len(path) // 2 :]), path[len(path) // 2], path[0]]
+    others = [path[0], experiment.space.middle(path[len(path) // 2 :]), path[len(path) // 2]]
     if experiment.lowest is not None:
         others.insert(0, experiment.lowest.point)
     while True:

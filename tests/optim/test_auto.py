@@ -371,24 +371,13 @@ class TestLossesWithoutNoise:
         assert loss(solve(loss, -np.ones(3), 2000)[0]) == pytest.approx(1, abs=1e-3)
 
     @pytest.mark.slow
-    def test_once_it_has_met_a_wall_the_parameters_stay_before_it(self):
-        x, beyond = torch.full((3,), -1.0, dtype=torch.float64), []
+    def test_weight_decay_between_steps_does_not_halt_a_run(self):
+        x = torch.zeros(4, dtype=torch.float64)
         optimizer = AutoSPSA([x], seed=0)
-        for _ in range(250):
-            optimizer.step(lambda: np.square(x.numpy() - [3, -2, 5]).sum() + 1000 * (x[0] > 2).item())
-            beyond.append(x[0] > 2)
-        assert not any(beyond[100:])
-
-    def test_a_poor_first_step_does_not_hold_back_a_loss_whose_seed_changes_between_steps(self):
-        """Such a loss looks free of noise until the best point is measured a second time."""
-        x = torch.zeros(3, dtype=torch.float64)
-        optimizer = AutoSPSA([x], seed=0)
-        for step in range(4):
-            probes = optimizer.ask()[0]
-            losses = (probes - 1).square().sum(1) + step / 100
-            losses[0] += 10 * (step == 1)  # the answer, in the first comparison
-            optimizer.tell(losses)
-        assert x.any()
+        for step in range(200):
+            optimizer.step(lambda: optimize.rosen(x.numpy()))
+            x.mul_(1 - 1e-6 * (step >= 12))
+        assert optimize.rosen(x.numpy()) < 1e-6
 
     @pytest.mark.slow
     def test_a_point_that_the_user_sets_during_a_compass_search_is_kept(self):

@@ -3,6 +3,7 @@
 import collections
 import math
 import random
+import warnings
 from statistics import NormalDist
 
 import numpy as np
@@ -12,6 +13,55 @@ import scipy.stats
 from spsa_torch import Box, Inequality, Integers, LogScale, Shares, tune
 from spsa_torch.reporting.intervals import share_interval, skewed_mean_interval
 from tests.tuning.simulators import BOWL, bowl
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No parameters were found")
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("budget", [20, 26, 28, 30, 35])
+def test_a_small_budget_takes_a_step_and_does_not_leave_a_feasible_start_far_behind(budget, noise):
+    def run(p, seed):
+        wait = (4 / p["a"] + 2 / p["b"]) * np.random.default_rng(seed).normal(1, noise)
+        return {"cost": 2 * p["a"] + p["b"], "wait": wait}
+
+    space, start = {"a": Box(1, 30), "b": Box(1, 30)}, {"a": 20, "b": 20}
+    for seed in range(5):
+        result = tune(run, space, budget, start=start, constraints={"wait": Box(-math.inf, 1)}, seed=seed)
+        assert any(call["phase"] == "search" for call in result.history)
+        assert 4 / result.best["a"] + 2 / result.best["b"] <= 1 + noise
+
+
+def test_under_constraints_too_a_start_where_the_calls_fail_is_left():
+    def run(p, seed):
+        return (
+            {"cost": p["a"], "level": np.random.default_rng(seed).normal(p["a"], 0.1)} if p["a"] < 4 else None
+        )
+
+    with pytest.warns(RuntimeWarning, match="calls failed"):
+        result = tune(run, {"a": Box(0, 10)}, 200, constraints={"level": Box(1, math.inf)})
+    assert result.best["a"] == pytest.approx(1.05, abs=0.05)
+
+
+@pytest.mark.slow
+def test_an_answer_that_a_rare_penalty_makes_far_worse_than_the_start_has_a_warning():
+    def run(p, seed):
+        return p["a"] + 1000 * (np.random.default_rng(seed).exponential() > p["a"])
+
+    with warnings.catch_warnings(action="ignore"):
+        results = [tune(run, {"a": Box(0, 20)}, 200, seed=seed) for seed in range(8)]
+    far_worse = [result for result in results if 1000 * math.exp(-result.best["a"]) > 150]
+    assert far_worse
+    for result in far_worse:
+        assert any("start scored better" in note for note in result.notes)
+        assert result.gain_interval[0] < 0
+
+
+def test_an_answer_at_which_all_scoring_calls_fail_is_an_error():
+    def run(p, seed):
+        return p["a"] if np.random.default_rng(seed).normal(5) < p["a"] else math.inf
+
+    with pytest.raises(RuntimeError, match="calls at the answer failed"):
+        tune(run, {"a": Box(0, 10)}, 200, start={"a": 9})
 
 
 def test_a_noisy_optimum_is_found_and_scored_on_fresh_seeds():
@@ -177,6 +227,7 @@ def test_a_function_that_ignores_its_seed_is_noticed_at_once():
 
 
 @pytest.mark.parametrize("budget", [30, 50])
+@pytest.mark.filterwarnings("ignore:The start scored better")
 def test_noise_that_shows_only_after_the_budget_is_shared_out_is_still_scored(budget):
     def run(p, seed):
         return np.square(p["x"] - 1).sum() + random.Random(seed).gauss() * p["x"].sum()
@@ -220,4 +271,4 @@ def test_a_budget_that_leaves_no_room_for_a_search_says_so():
         return {"cost": p["x"], "done": p["x"] + random.Random(seed).gauss(0, 0.1)}
 
     with pytest.warns(RuntimeWarning, match="did not pay for one step"):
-        tune(run, {"x": Box(0, 10)}, 20, constraints={"done": Box(2, 100)})
+        tune(run, {"x": Box(0, 10)}, 20, constraints={"done": Box(2, 100)}, batch=4)
