@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import adverse, demanding, design, held_out, textbook, unseen
+from vector_problems import adverse, demanding, design, held_out, scales, slow, textbook, unseen
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
@@ -119,14 +119,17 @@ def cases():
         yield Case(f"re-entrant, {classes} classes", shipped(name), 400, -3, against_priority)
     for name, make in (design.PROBLEMS | textbook.PROBLEMS).items():
         yield Case(f"design: {name}", make, *((30, 0.1) if name == "flow queue" else (120, 0.5)))
-    for name, make in held_out.PROBLEMS.items():
-        yield Case(f"held out: {name}", make, 120, 0.5)
-    for name, make in adverse.PROBLEMS.items():
-        yield Case(f"adverse: {name}", make, 120, 0.5)
-    for name, make in demanding.PROBLEMS.items():
-        yield Case(f"demanding: {name}", make, 120, 0.5)
-    for name, make in unseen.PROBLEMS.items():
-        yield Case(f"unseen: {name}", make, 120, 0.5)
+    groups = {
+        "held out": held_out,
+        "adverse": adverse,
+        "demanding": demanding,
+        "unseen": unseen,
+        "slow": slow,
+        "scales": scales,
+    }
+    for group, module in groups.items():
+        for name, make in module.PROBLEMS.items():
+            yield Case(f"{group}: {name}", make, 120, 0.5)
 
 
 def main():

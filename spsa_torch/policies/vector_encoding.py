@@ -6,6 +6,7 @@ from torch import Tensor, nn
 _MOST_RAMPS, _FEWEST_RAMPS, _RAMPS_IN_ALL = 16, 2, 48
 _QUADRATIC_UP_TO = 16  # entries, by default; the products of more would take too large a sample to fit
 _NETWORKS_FINENESS = 1.5
+_BULK, _BULK_WITHIN = 0.9, 2.5  # a share of a sample, and the most spreads from the centre at which it lies
 _FARTHEST = 1e6  # spreads from the centre, so that float32 can hold the squares
 
 
@@ -46,8 +47,12 @@ class Encoding(nn.Module):
         rows = (seen.T.contiguous() - self.centre.unsqueeze(1)).div_(self.spread.unsqueeze(1))
         return rows.to(self.slopes.dtype).clamp(-_FARTHEST, _FARTHEST)
 
-    def fit(self, seen: Tensor) -> None:
-        """Take the centres, spreads and quantiles from a sample."""
+    def fit(self, seen: Tensor, again: bool = False) -> None:
+        """Take the centres, spreads and quantiles from a sample.
+
+        When it is fitted `again`, a spread shrinks only as far as leaves most of the sample near. It would otherwise
+        close in on the larger of two clusters, such as the first states and those under a nearly constant action.
+        """
         seen = seen.double()
         self.centre.copy_(seen.median(0).values)
         distance = (seen - self.centre).abs()
@@ -55,6 +60,8 @@ class Encoding(nn.Module):
         typical = distance.masked_fill(distance == 0, torch.nan).nanmedian(0).values
         deviation = distance.square().mean(0).sqrt()
         spread = deviation.clamp(typical / 2, 2 * typical).maximum(deviation / 10)
+        if again:
+            spread = spread.maximum(self.spread.minimum(distance.quantile(_BULK, 0) / _BULK_WITHIN))
         unknown = torch.where(self.centre == 0, self.spread, self.centre.abs())
         self.spread.copy_(torch.where(deviation > 0, spread, unknown))
         slopes, offsets = (each.zero_().view(self.ramps, -1) for each in (self.slopes, self.offsets))
@@ -120,7 +127,7 @@ def ridge_regression(inputs: Tensor, outputs: Tensor, avoided: Tensor | slice) -
 def refit(encoding: Encoding, layer: nn.Linear | None, clocked: Tensor, sample: Tensor) -> None:
     """Fit `encoding` to `sample`, and let the `layer` that follows it give on `clocked` nearly what it gave before."""
     before = encoding(clocked)
-    encoding.fit(sample)
+    encoding.fit(sample, again=True)
     if layer is not None:
         inputs = nn.functional.pad(encoding(clocked), (0, 1), value=1.0)
         weights = ridge_regression(inputs, layer(before), slice(encoding.entries, -1))

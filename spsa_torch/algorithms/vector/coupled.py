@@ -56,7 +56,7 @@ class CoupledActorCritic(Algorithm):
     common_random_numbers = True
     saved = (
         "cost_unit", "parting", "begun", "settled", "surveyed", "list_pays",
-        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span",
+        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "start_distance",
     )  # fmt: skip
 
     def __init__(
@@ -77,6 +77,7 @@ class CoupledActorCritic(Algorithm):
         self.price = TimePrice(self.dynamics)
 
         self.cost_unit = 0.0  # keeps float32 in range; 0 until it is measured
+        self.start_distance = 0.0  # of the first states from the pool's centre, in spreads
         self.parting = 1.0  # the share of the pairs that are apart after their first step
         self.begun = self.settled = self.surveyed = False
         # Whether the whole values beat the level alone, once that is tried.
@@ -209,7 +210,7 @@ class CoupledActorCritic(Algorithm):
 
         renew = self.updates % 8 == 0 or self.updates < self.rescaled_at + 8
         gain = min(stage.critic_gain / max(1 - self.lengths.remainder, 0.1), 0.5)
-        self.critic.learn(features, error * unit, emphasis, gain, renew)
+        self.critic.learn(features, error * unit, emphasis, gain, stage.critic_damping, renew)
         if self.networks.critic_adam is not None and value.requires_grad:
             value.backward((-emphasis * error / len(error)).float())
             self.networks.critic_adam.step(_CRITIC_RATE * self._learning_rate)
@@ -239,12 +240,17 @@ class CoupledActorCritic(Algorithm):
         # A path that a probe has ended stays where it was, or else few paths would live to see the late states.
         factor = end.factor[0].where(usual | (end.factor[0] > 0), 1.0)
         life = torch.full_like(factor, stage.life + _LIFE_PER_DELAY * (self.lengths.delay + self.span))
-        if self._mixing:  # half of the paths must last, to reach the states of the long run
+        if self._mixing and stage.lasting:  # half of the paths, so that they reach the states of the long run
             life[: pool.size // 2] = LONGEST_LIFE
         survival = factor.sqrt() * (1 - 1 / life)
-        near = self._distance(end.paths) < (stage.radius if self.begun else math.inf)
+        near = self._distance(end.paths) < (self._pool_radius if self.begun else math.inf)
         pool.move_to(end, survival * near, self.dynamics, self.generator)
         return probes
+
+    @property
+    def _pool_radius(self) -> float:
+        """It takes in the first states. Or else a path that starts again would be lost at once, time after time."""
+        return max(self.stage.radius, 2 * self.start_distance)
 
     @property
     def _mixing(self) -> bool:
@@ -253,7 +259,7 @@ class CoupledActorCritic(Algorithm):
 
     def _mix(self, steps: int) -> None:
         end = self._simulate(Bundle.copies_of(self.pool.paths, 1), [self.actor], steps)
-        near = self._distance(end.paths) < self.stage.radius
+        near = self._distance(end.paths) < self._pool_radius
         self.pool.move_to(end, end.factor[0] * near, self.dynamics, self.generator)
 
     # The start, and the scales
@@ -327,6 +333,7 @@ class CoupledActorCritic(Algorithm):
         if not defines(self.dynamics.problem, "terminal"):
             typical -= int(self.pool.size * stage.exploring)
         self.networks.rescale(self.rollouts.inputs(self.pool.paths), typical, stage.age, self.generator)
+        self.start_distance = float(self._distance(self.dynamics.start(typical, self.generator)).median())
         self.cost_unit, self.rescaled_at, self.settled = 0.0, self.updates, stage.settled
 
     # The trials

@@ -127,11 +127,14 @@ class VectorCritic(nn.Module):
         return _product(blocks, self.weights / unit)
 
     @torch.no_grad()
-    def learn(self, blocks: list[Tensor], error: Tensor, emphasis: Tensor, gain: float, renew: bool) -> None:
+    def learn(
+        self, blocks: list[Tensor], error: Tensor, emphasis: Tensor, gain: float, damping: float, renew: bool
+    ) -> None:
         """Move the weights by a share `gain` of the weighted least-squares fit of `error` (n,) on the features.
 
         The shape of the features' Gram matrix is a running mean, which takes in this batch if `renew` is set. Its
-        size is this batch's, so a few pairs that were once far apart do not slow the steps for long.
+        size is this batch's, so a few pairs that were once far apart do not slow the steps for long. `damping` is
+        a further share of its diagonal that is added to it.
         """
         root = emphasis.sqrt()
         rows = torch.cat([block.T for block in blocks]) * root.float()
@@ -143,9 +146,9 @@ class VectorCritic(nn.Module):
             diagonal = self.gram.diagonal()
             crowding = (diagonal.count_nonzero() / len(error) - 1).clamp_min(0)
             shares = torch.where(self.flexible, _FLEXIBLE_DAMPING, _DAMPING)
-            shares = shares + (_CROWDED_DAMPING * crowding).clamp(max=_MOST_DAMPING)
-            damping = shares * (diagonal + diagonal.mean() / 10) + 1e-30
-            self.inverse.copy_(torch.linalg.inv(self.gram + damping.diag()))
+            shares = shares + damping + (_CROWDED_DAMPING * crowding).clamp(max=_MOST_DAMPING)
+            ridge = shares * (diagonal + diagonal.mean() / 10) + 1e-30
+            self.inverse.copy_(torch.linalg.inv(self.gram + ridge.diag()))
         size = error.abs().max().clamp_min(1e-300)
         error = (error * root / size).float()
         direction = self.inverse @ (rows @ error).double()

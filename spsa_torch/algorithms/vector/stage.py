@@ -7,6 +7,7 @@ from torch import Tensor
 WARM_UP = 50  # updates over which the learning rate rises, while the critic knows little
 _SLOWING = 300  # updates, after which the learning rate falls as 1/√n too
 _MOST_HASTE = 8
+_FIRST_DAMPING = 0.1
 _FEW_PARTING, _MOST_WIDENING = 0.4, 3  # a share of the pairs, and a factor on the last δ
 _LISTING, _TIME_TO_WIN = 0.3, 100  # a share of the run, and a number of updates
 LONGEST_LIFE = 5000  # of a path of the pool, in updates on average
@@ -35,6 +36,11 @@ class Stage(NamedTuple):
     def critic_gain(self) -> float:
         """The share of the values' error that one step mends."""
         return self._between(0.2, 0.005)
+
+    @property
+    def critic_damping(self) -> float:
+        """Under a policy that is still nearly constant some entries move together, and their weights are unknown."""
+        return _FIRST_DAMPING / (1 + self.age / WARM_UP) ** 2
 
     @property
     def floor(self) -> float:
@@ -77,6 +83,11 @@ class Stage(NamedTuple):
     def life(self) -> float:
         """Of a path of the pool, in updates. It is short at first, so a bad start cannot fill the pool."""
         return min(4 + self.age / 3 + (self.age / 30) ** 2, LONGEST_LIFE)
+
+    @property
+    def lasting(self) -> bool:
+        """From then on some paths may have the longest life. Sooner, a short-sighted policy would flood the pool."""
+        return self.age > _SLOWING
 
     @property
     def radius(self) -> float:

@@ -9,8 +9,10 @@ from torch import nn
 from spsa_torch import InputError, VectorSimulator
 from spsa_torch.algorithms.vector.lengths import SURVEY_STEPS, Lengths
 from spsa_torch.algorithms.vector.selection import Selection
+from spsa_torch.algorithms.vector.stage import LOST
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.optim import Box, Integers
+from spsa_torch.policies.vector_encoding import Encoding, refit
 from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
 from tests.algorithms.vector.known import Offers, OneState, OwnPlant, Plant, column, learner, trained
 
@@ -171,6 +173,38 @@ def test_the_pool_of_a_slow_queue_reaches_the_long_queues_of_the_long_run():
         assert algorithm.transitions - before <= most
     long_queues = float((algorithm.pool.state >= 50).double().mean())
     assert long_queues > 0.97**50 / 6
+
+
+class FarStart(Plant):
+    """It starts at 100, and is among the noise after 6 steps."""
+
+    def initial_state(self, count, generator):
+        return torch.full((count, 1), 100.0, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        return state / 2 + torch.randn(state.shape, generator=generator), (state**2 + action**2)[:, 0]
+
+
+@pytest.mark.slow
+def test_paths_that_start_far_from_the_others_are_not_taken_for_lost():
+    algorithm = learner(FarStart(), 10**12, pairs=64)
+    algorithm.time_share = 0.45  # no path explores
+    while algorithm.updates < 200:
+        algorithm.step()
+    assert float(algorithm.actor.encoding.spread) < 5
+    assert float((algorithm.pool.state == 100).double().mean()) < 0.1  # about 1 in 100 starts at each step
+
+
+def test_a_spread_neither_closes_in_on_one_cluster_nor_follows_runaways():
+    noise = torch.randn(1000, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    spreads = []
+    for far in (100.0, 1e4):
+        encoding = Encoding(1)
+        encoding.fit(50 * noise)
+        sample = noise + far * (torch.arange(1000) < 150)[:, None]
+        refit(encoding, None, sample, sample)
+        spreads.append(far / float(encoding.spread))
+    assert spreads[0] < LOST < spreads[1]
 
 
 class Rotor(VectorSimulator):
