@@ -1,16 +1,11 @@
 """Random numbers for the compiled paths, and independent streams from one seed."""
 
 import zlib
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 
 from spsa_torch._jit import kernel
-
-# `HeavyTails` spreads this share of the draws at each end over so many decades, down to what a long run meets.
-_TAIL, _DECADES = 1 / 8, 7
 
 
 def derive_seed(seed: int, purpose: str) -> int:
@@ -22,7 +17,7 @@ def stream(seed: int, purpose: str) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(seed, purpose))
 
 
-@torch.overrides.wrap_torch_function(lambda shape, generator: (generator,))  # so that `HeavyTails` sees it
+@torch.overrides.wrap_torch_function(lambda shape, generator: (generator,))  # so that `uniform_draws` sees it
 def uniforms(shape: tuple[int, ...], generator: torch.Generator) -> np.ndarray:
     """Numbers in [0, 1), several times as fast as `torch.rand`, for one draw from `generator`."""
     numbers = np.empty(shape)
@@ -36,22 +31,6 @@ def probe_uniforms(shape: tuple[int, ...], generator: torch.Generator, common: b
     Probe p reads entry ``p * len(result) // probes``.
     """
     return uniforms(((shape[0] + 1) // 2 if common else shape[0], *shape[1:]), generator)
-
-
-class HeavyTails(torch.overrides.TorchFunctionMode):
-    """Within it, uniform draws often come very near 0 or 1, so that a few of them meet a simulator's rare events."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        drawn = func(*args, **kwargs or {})
-        if func in (uniforms, torch.rand, torch.rand_like):
-            numbers = torch.as_tensor(drawn).detach()
-            margin = numbers.minimum(1 - numbers).double()
-            small = _TAIL * 10 ** (_DECADES * (margin / _TAIL - 1))
-            stretched = small.where(numbers < 0.5, 1 - small.clamp_min(torch.finfo(numbers.dtype).eps))
-            numbers.copy_(stretched.where(margin < _TAIL, numbers))
-        return drawn
 
 
 @kernel

@@ -15,10 +15,11 @@ from spsa_torch.algorithms.episodic.weights import initial_policy
 from spsa_torch.interfaces.environments import Environment
 from spsa_torch.interfaces.episodic import Episodic, action_law, first_states, transition
 from spsa_torch.interfaces.problem import Problem
-from spsa_torch.interfaces.randomness import HeavyTails, stream
+from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.rare_events import RareEventProblem
 from spsa_torch.interfaces.systems import System, checked_initial_state
 from spsa_torch.interfaces.tabular import Simulator, horizon_of, random_actions
+from spsa_torch.interfaces.uniform_draws import HeavyTails
 from spsa_torch.interfaces.user_code import global_randomness
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths

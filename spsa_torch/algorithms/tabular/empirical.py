@@ -8,6 +8,7 @@ classes that a small sample may show.
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,15 @@ from spsa_torch.interfaces.tabular import (
     has_durations,
     horizon_of,
 )
+from spsa_torch.interfaces.uniform_draws import Stratified
 from spsa_torch.optim import Box
 
 Sample = Callable[[Tensor, Tensor, int, torch.Generator, bool], Transitions]
 
 _SLICE = 2**17  # transitions simulated in one call
+_MOST_STRATIFIED = (
+    2**15
+)  # transitions. Stratifying takes about as long as simulating, and scant samples gain most.
 _VANISHING = 1e-7  # the discount's rate, per transition
 _LONG_RUN = (
     1e-11  # the same for a policy's cost alone, which needs less precision than a choice between actions
@@ -79,7 +84,7 @@ class EmpiricalModel:
     def extend(self, draws: int, generator: torch.Generator, multiples: np.ndarray | None = None) -> None:
         """Sample each state and action `draws` times more, or each state's own multiple of that.
 
-        A state's actions share their random numbers.
+        A state's actions share their random numbers, and a small sample is stratified.
         """
         sampled = self.sampled.numpy()
         counts, multiples = sampled.sum(1), np.ones_like(self.draws) if multiples is None else multiples
@@ -87,18 +92,25 @@ class EmpiricalModel:
         states = (-counts).argsort(kind="stable")[: np.count_nonzero(counts)]
         states = states.repeat(multiples[states])
         places, shared = (~sampled).argsort(1, kind="stable"), torch.Generator()
+        transitions = draws * int(counts @ multiples)
+        scant = transitions <= _MOST_STRATIFIED
         for done in range(0, draws, _SLICE):
             size, entries = min(_SLICE, draws - done), []
             for first in range(0, len(states), _SLICE // size):
                 batch = states[first : first + _SLICE // size]
                 seed = int(torch.randint(2**62, (), generator=generator))
+                spread: Stratified | None = None
                 for turn in range(counts[batch[0]]):
                     state = batch[counts[batch] > turn]
-                    entries.append(self._observe(state, places[state, turn], size, shared.manual_seed(seed)))
+                    if scant and (spread is None or len(spread.sizes) > len(state) * size):
+                        spread = Stratified(state.repeat(size))
+                    with spread or nullcontext():
+                        outcome = self._simulate(state, places[state, turn], size, shared.manual_seed(seed))
+                    entries.append(self._record(state * sampled.shape[1] + places[state, turn], *outcome))
             rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
             self.visits += scipy.sparse.csr_array((weights, (rows, columns)), self.visits.shape)
         self.draws = self.draws + draws * multiples
-        self.transitions += draws * int(counts @ multiples)
+        self.transitions += transitions
         self._known = None
         if not np.abs(self.costs).max() < 1e100:
             raise DivergedError("a simulated cost is not finite")
@@ -173,37 +185,33 @@ class EmpiricalModel:
         self.draws, self.transitions = np.full_like(self.draws, state["draws"]), self.pairs * state["draws"]
         self._known = None
 
-    def _observe(
+    def _simulate(
         self, states: np.ndarray, places: np.ndarray, draws: int, generator: torch.Generator
+    ) -> tuple[Tensor, ...]:
+        """The next states, the costs and any durations, each (states, draws)."""
+        simulator, space = self.simulator, self.simulator.actions
+        state, action = torch.tensor(states), torch.from_numpy(self.menu.numpy()[states, places])
+        if not has_durations(simulator):
+            action = action if isinstance(space, Box) else action[:, None].expand(-1, draws)
+            return tuple(part[0] for part in self.sample(state, action[None], draws, generator, True))
+        taken = (action if isinstance(space, Box) else space.values[action]).repeat_interleave(draws, dim=0)
+        outcome = simulator(state.repeat_interleave(draws), taken, generator)
+        next_state, cost, duration = (part.reshape(-1, draws) for part in outcome)
+        check_next_states(simulator, state[:, None], next_state)
+        return next_state, cost, checked_durations(simulator, duration)
+
+    def _record(
+        self, pairs: np.ndarray, next_state: Tensor, cost: Tensor, duration: Tensor | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add to the sums of costs and durations, and return the new entries of `visits`."""
-        simulator, space, pairs = (
-            self.simulator,
-            self.simulator.actions,
-            states * self.allowed.shape[1] + places,
-        )
-        state, action = torch.tensor(states), torch.from_numpy(self.menu.numpy()[states, places])
-        discount = simulator.discount or 1.0
-        if has_durations(simulator):
-            taken = (action if isinstance(space, Box) else space.values[action]).repeat_interleave(
-                draws, dim=0
-            )
-            outcome = simulator(state.repeat_interleave(draws), taken, generator)
-            next_state, cost, duration = (part.reshape(-1, draws) for part in outcome)
-            check_next_states(simulator, state[:, None], next_state)
-            duration = checked_durations(simulator, duration)
-            np.add.at(self.durations.ravel(), pairs, duration.sum(1).numpy())
-            weights = (discount**duration).numpy()
-        else:
-            action = action if isinstance(space, Box) else action[:, None].expand(-1, draws)
-            next_state, cost = (part[0] for part in self.sample(state, action[None], draws, generator, True))
-            np.add.at(self.durations.ravel(), pairs, float(draws))
-            weights = np.full((1, 1), discount)
-        costs = cost.double().contiguous().numpy()
+        discount, costs = self.simulator.discount or 1.0, cost.double().contiguous().numpy()
         np.add.at(self.costs.ravel(), pairs, costs.sum(1))
+        time = float(costs.shape[1]) if duration is None else duration.sum(1).numpy()
+        np.add.at(self.durations.ravel(), pairs, time)
         if self.outliers is not None:
             self.outliers.add(pairs, costs)
-        rows, columns, sums = _tally(next_state.long().contiguous().numpy(), weights, simulator.states)
+        weights = np.full((1, 1), discount) if duration is None else (discount**duration).numpy()
+        rows, columns, sums = _tally(next_state.long().contiguous().numpy(), weights, self.simulator.states)
         return pairs[rows], columns, sums
 
     def _mean_duration(self) -> float:

@@ -83,6 +83,18 @@ def test_too_few_draws_to_tell_safe_states_from_lucky_ones_never_show_a_small_ga
     assert all(gap is None or gap > 0.015 for gap in gaps)  # either brings a note
 
 
+def test_a_small_sample_tells_an_optimal_queue_from_a_trapped_one():
+    problem = Service()
+    best, idle = exact.policy_iteration(problem, tolerance=1e-4).actions, constant(problem, 0.0)  # 48% apart
+    for seed in range(5):
+        small, large = (
+            estimate_gap(problem, ActionTable(actions), 2 * 10**4, torch.Generator().manual_seed(seed)).gap
+            for actions in (best, idle)
+        )
+        assert small < 0.015
+        assert 0.16 < large < 1.44
+
+
 class Bowl(Simulator):
     """The best action, 37.3 in every component, costs 1 a step."""
 

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+import torch
+
+from spsa_torch import samplers
+from spsa_torch.interfaces.uniform_draws import Stratified
+
+
+def drawn(draw, shape, labels, seed=0):
+    with Stratified(np.array(labels)):
+        return draw(shape, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("draw", [samplers.uniform, torch.rand])
+def test_each_run_of_rows_gets_one_number_from_each_stratum(draw):
+    labels = [7] * 4 + [2] * 6
+    for numbers in (*drawn(draw, (3, 10), labels), *drawn(draw, (10, 3), labels).T):
+        assert sorted((4 * numbers[:4]).int().tolist()) == list(range(4))
+        assert sorted((6 * numbers[4:]).int().tolist()) == list(range(6))
+
+
+def test_a_row_s_numbers_stay_uniform_and_independent():
+    first, second = drawn(torch.rand, (2, 30_000), np.arange(10_000).repeat(3))[:, ::3]
+    counts = ((4 * first).long() * 4 + (4 * second).long()).bincount()
+    assert counts.tolist() == pytest.approx([625] * 16, abs=100)  # four standard deviations
+
+
+def test_a_shorter_batch_keeps_its_common_random_numbers():
+    assert drawn(torch.rand, (8, 2), [0] * 4 + [1] * 4)[:4].equal(drawn(torch.rand, (4, 2), [0] * 4))
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (8,), ()])
+def test_a_draw_that_may_not_be_by_row_is_left_alone(shape):
+    assert drawn(torch.rand, shape, [0] * 4).equal(
+        torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    )
