@@ -174,7 +174,7 @@ RUNS = {
     ),
     "season, a box": (lambda: Season(5, 30), "fitted-model", (1e5, 2e6)),
 }
-# The estimates' design and constants were chosen without these.
+# The estimates' first design and constants were chosen without these.
 UNSEEN = {f"unseen: {name}": make for name, make in unseen.PROBLEMS.items()}
 UNSEEN_TABLES = {
     name: (lambda make=make: make().as_table(), None, (3e5, 3e6)) for name, make in UNSEEN.items()
@@ -270,11 +270,11 @@ def estimates(targets: Targets, cases: Cases) -> None:
 def optimal(targets: Targets, cases: Cases) -> None:
     """The hardest case: a policy that long training has made all but optimal, at each problem's least budget."""
     rows = []
-    for name, (make, method, budgets) in cases.named((RUNS | UNSEEN_TABLES).items()):
+    for name, (make, _, budgets) in cases.named((RUNS | UNSEEN_TABLES).items()):
         problem = make()
-        start, truth = trained(problem, method, 1e7).policy(), exact_gap(problem)
+        start, truth = trained(problem, None, 1e7).policy(), exact_gap(problem)
         for seed in cases.seeds:
-            rows.append(judged(name, problem, method, truth, budget=budgets[0], seed=seed, start=start))
+            rows.append(judged(name, problem, None, truth, budget=budgets[0], seed=seed, start=start))
     summarise(targets, rows)
 
 
