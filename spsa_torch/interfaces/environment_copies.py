@@ -5,11 +5,13 @@ copy as a cheap environment's own step. So `Copies` steps only the live ones, an
 `Copies` for each of its processes.
 """
 
+import contextlib
 import copy
 import functools
 import itertools
 import operator
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,6 +25,7 @@ from spsa_torch.interfaces.spaces import Actions
 from spsa_torch.runtime import workers
 
 MASK = "action_mask"
+_CLOSING_SECONDS = 0.3
 _UNREADABLE = (TypeError, ValueError, LookupError)
 _Reading = tuple[np.ndarray, bytes, np.ndarray, tuple[Any, ...]]
 _flatten: Callable[[Any, Any], Any] = gymnasium.spaces.flatten
@@ -229,9 +232,14 @@ class CopyPool:
     def close(self) -> None:
         self._env.close(**({"terminate": True} if self.processes > 1 and self._broken else {}))
 
-    def kill(self) -> None:
-        """End the processes without waiting for their answers."""
+    def abandon(self) -> None:
+        """Close in the middle of a step: the processes get a moment to close their copies, and are then killed."""
+        for pipe in filter(None, self._env.parent_pipes):
+            with contextlib.suppress(OSError):
+                pipe.send(("close", None))
+        deadline = time.monotonic() + _CLOSING_SECONDS
         for process in self._env.processes:
+            process.join(max(deadline - time.monotonic(), 0))
             process.kill()
             process.join()
         self._env.closed = True

@@ -107,7 +107,7 @@ class Environment(Problem):
         except BaseException:  # such as Ctrl-C, which may leave other processes in the middle of a step
             if pool.processes > 1:
                 self._pool, self._step_seconds = None, 0.0
-                pool.kill()
+                pool.abandon()
             raise
 
     def _play(

@@ -19,7 +19,6 @@ from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.rare_events import RareEventProblem
 from spsa_torch.interfaces.systems import System, checked_initial_state
 from spsa_torch.interfaces.tabular import Simulator, horizon_of, random_actions
-from spsa_torch.interfaces.uniform_draws import HeavyTails
 from spsa_torch.interfaces.user_code import global_randomness
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
@@ -40,16 +39,8 @@ def observe(problem: Problem) -> Behaviour:
     """Nothing for a problem that its options fix."""
     if shipped_name(problem):
         return {}
-
-    def outcomes() -> list[Tensor]:
-        with global_randomness(generator := stream(0, "behaviour")):
-            return [part.cpu().double().flatten() for part in _draws(problem, generator)]
-
-    try:
-        with HeavyTails():
-            found = outcomes()
-    except Exception:  # a fault that so rare a draw brings out may never strike the run
-        found = outcomes()
+    with global_randomness(generator := stream(0, "behaviour")):
+        found = [part.cpu().double().flatten() for part in _draws(problem, generator)]
     return {problem.device.type if isinstance(problem, VectorSimulator) else "cpu": found}
 
 

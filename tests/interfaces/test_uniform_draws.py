@@ -7,8 +7,16 @@ from spsa_torch.interfaces.uniform_draws import Stratified
 
 
 def drawn(draw, shape, labels, seed=0):
-    with Stratified(np.array(labels)):
-        return draw(shape, generator=torch.Generator().manual_seed(seed))
+    generator = torch.Generator().manual_seed(seed)
+    with Stratified(np.array(labels), generator):
+        return draw(shape, generator=generator)
+
+
+@pytest.mark.parametrize("draw", [samplers.uniform, torch.rand])
+def test_a_draw_from_the_user_s_own_generator_is_left_alone(draw):
+    with Stratified(np.zeros(4), torch.Generator()):
+        within = draw(4, generator=torch.Generator().manual_seed(0))
+    assert within.equal(draw(4, generator=torch.Generator().manual_seed(0)))
 
 
 @pytest.mark.parametrize("draw", [samplers.uniform, torch.rand])

@@ -272,24 +272,9 @@ def test_behaviour_shows_a_change_to_any_one_entry_of_a_cost_table():
         assert behaviour.differs(before, behaviour.observe(changed))
 
 
-@pytest.mark.parametrize("draw", [samplers.uniform, torch.rand])
-@pytest.mark.parametrize(("chance", "loss"), [(1e-6, 2e6), (2e-6, 1e6)])
-def test_behaviour_shows_a_change_to_a_rare_loss(draw, chance, loss):
-    class Risky(Insurance):
-        def forward(self, state, action, generator):
-            struck = draw(len(state), generator=generator) < self.chance
-            return state, 1.0 + struck * (1 - action) * self.loss
-
-    first, second = Risky(1e-6), Risky(chance)
-    first.loss, second.loss = 1e6, loss
-    assert behaviour.has_changed(second, behaviour.observe(first), behaviour.observe(second))
-    assert not behaviour.differs(behaviour.observe(first), behaviour.observe(first))
-
-
-def test_a_problem_that_does_not_repeat_itself_or_fails_on_a_rare_draw_has_not_changed():
+def test_a_problem_that_does_not_repeat_itself_has_not_changed():
     class Unseeded(Insurance):
         def forward(self, state, action, generator):
-            assert samplers.uniform(len(state), generator=generator).max() < 1 - 1e-7
             return state, torch.from_numpy(self.random.random(len(state)))
 
     problem = Unseeded(1e-6)

@@ -34,13 +34,10 @@ from spsa_torch.optim import Box
 Sample = Callable[[Tensor, Tensor, int, torch.Generator, bool], Transitions]
 
 _SLICE = 2**17  # transitions simulated in one call
-_MOST_STRATIFIED = (
-    2**15
-)  # transitions. Stratifying takes about as long as simulating, and scant samples gain most.
+_MOST_STRATIFIED = 2**15  # transitions: it doubles the time, and scant samples gain most
 _VANISHING = 1e-7  # the discount's rate, per transition
-_LONG_RUN = (
-    1e-11  # the same for a policy's cost alone, which needs less precision than a choice between actions
-)
+# The same for a policy's cost alone, which needs less precision than a choice between actions.
+_LONG_RUN = 1e-11
 _MOST_SMALL_STATES = 2000
 _ROUNDING = 1e-12
 
@@ -103,7 +100,7 @@ class EmpiricalModel:
                 for turn in range(counts[batch[0]]):
                     state = batch[counts[batch] > turn]
                     if scant and (spread is None or len(spread.sizes) > len(state) * size):
-                        spread = Stratified(state.repeat(size))
+                        spread = Stratified(state.repeat(size), shared)
                     with spread or nullcontext():
                         outcome = self._simulate(state, places[state, turn], size, shared.manual_seed(seed))
                     entries.append(self._record(state * sampled.shape[1] + places[state, turn], *outcome))
