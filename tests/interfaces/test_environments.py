@@ -1,5 +1,7 @@
 import math
 import multiprocessing
+import os
+import signal
 
 import gymnasium
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from gymnasium import spaces
 
 from spsa_torch import Environment, InputError, compare, evaluate
+from spsa_torch.interfaces import environment_copies
 from spsa_torch.interfaces.spaces import describe_observations, flatten, unflatten
 from spsa_torch.problems.environments import examine
 from tests.algorithms.search.known import Aim, Menu, learner, trained
@@ -174,6 +177,24 @@ def test_an_interrupted_episode_ends_the_processes_and_the_next_one_plays_as_eve
     assert multiprocessing.active_children() == before
     assert problem.play(idle, seeds).costs.tolist() == usual.tolist()
     problem.close()
+
+
+def test_an_error_lets_the_copies_in_other_processes_close(tmp_path, monkeypatch):
+    class Licensed(Aim):
+        def __init__(self):
+            super().__init__()
+            self.licence = tmp_path / f"{os.getpid()}-{id(self)}"
+            self.licence.touch()
+
+        def close(self):
+            self.licence.unlink(missing_ok=True)
+
+    monkeypatch.setattr(environment_copies, "_CLOSING_SECONDS", 60)
+    problem = Environment(Licensed)
+    problem.workers = 2
+    with pytest.raises(KeyboardInterrupt):
+        problem.play(lambda *_: signal.default_int_handler(0, None), np.arange(4))
+    assert not list(tmp_path.iterdir())
 
 
 class Forgetful(Aim):

@@ -81,9 +81,13 @@ def _contenders(model: EmpiricalModel, values: np.ndarray, outliers: SharedOutli
     ahead = model.action_values(values)
     ranks = ahead.argsort(1, kind="stable").argsort(1)
     count = np.maximum((model.allowed.sum(1).numpy() + 1) // 2, _FEWEST_PLACES)
-    unshared = (ahead - outliers.corrections(model.sampled.numpy())).argmin(1)
+    alone = ahead - outliers.corrections(model.sampled.numpy())
+    unshared = alone.argmin(1)
     count[unshared != ahead.argmin(1)] = 1
     stays = (ranks < count[:, None]) | (np.arange(ahead.shape[1]) == unshared[:, None])
+    if (struck := outliers.sums[1] > 0).any():  # a precaution looks worst of all until the loss strikes
+        dearest = np.where(model.sampled.numpy() & ~struck, alone, -np.inf).argmax(1)
+        stays[np.arange(len(stays)), dearest] = True
     return model.allowed & torch.from_numpy(stays | (model.draws < AMPLE_DRAWS)[:, None])
 
 

@@ -74,6 +74,28 @@ def test_a_loss_that_each_state_meets_only_a_few_times_counts_at_its_mean(expose
     assert truth / 3 - 0.005 <= gap <= 3 * truth + 0.005
 
 
+class Contrary(Simulator):
+    """Care costs 0.5 and prevents a rare loss whose mean is 5. It is a high action, but a low one in two states."""
+
+    def __init__(self):
+        super().__init__(50, Box(0.0, 1.0), discount=0.9)
+
+    def forward(self, state, action, generator):
+        care = torch.where(state % 25 == 12, 1 - action[:, 0], action[:, 0])
+        struck = samplers.uniform(len(state), generator=generator) < 1e-3 * (1 - care)
+        return (state + 1) % 50, (1 + care) / 2 + 5e3 * struck
+
+
+@pytest.mark.slow
+def test_a_rare_loss_in_a_few_states_that_need_the_opposite_action_is_found():
+    problem = Contrary()
+    policy = ActionTable(constant(problem, 1.0))  # 2 · 4.5 / 50 = 18% above the best
+    gaps = [
+        estimate_gap(problem, policy, 10**6, torch.Generator().manual_seed(seed)).gap for seed in range(6)
+    ]
+    assert all(gap is None or gap > 0.015 for gap in gaps)  # either brings a note
+
+
 def test_too_few_draws_to_tell_safe_states_from_lucky_ones_never_show_a_small_gap():
     problem = Precaution(50, 1e-3, exposed=2)
     policy = ActionTable(constant(problem, 1.0))  # 33% above the best
