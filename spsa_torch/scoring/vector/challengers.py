@@ -12,14 +12,17 @@ from spsa_torch.interfaces.vector_dynamics import Actor, Paths
 from spsa_torch.scoring.vector.advantages import TRANSITIONS_TO_FOLLOW, Advantages
 from spsa_torch.scoring.vector.aggregation import best_moves, spread_evenly
 from spsa_torch.scoring.vector.trial import Saving, Trial
-from spsa_torch.scoring.vector.visits import FEWEST_PATHS, SHORTEST, Subject, drawn
+from spsa_torch.scoring.vector.visits import FEWEST_PATHS, LONG, LONGEST, SHORTEST, Subject, drawn
 
 # Shares of the budget for the policy's own states, for those of straying paths, for the fit and for the trial.
 _STEP_SHARES, _DETOUR_SHARES = (0.06, 0.06, 0.58, 0.3), (0.025, 0.125, 0.45, 0.4)
 _CAUTION = (0.0, 1.0, 3.0)  # each challenger makes the moves whose gain exceeds so many standard errors
 _FEWEST_STATES, _USUAL_PATHS = 100, 192
 _LONGEST_HOLD = 12
-_MOST_CONSTANTS, _MOST_PATHS_FOR_A_CONSTANT = 6, 64
+_MOST_CONSTANTS, _FIRST_TRY = 6, 6400  # transitions of each
+
+SURE_SAVING = 0.025
+"""A challenger that has surely saved this share is challenged in turn."""
 
 
 class NoTrialError(Exception):
@@ -90,10 +93,17 @@ def greedy_trial(
         caution = torch.tensor([math.inf, *_CAUTION]).repeat_interleave(len(paths.state) // copies)
         return _improved(fitted, caution[:, None], paths)
 
-    steps = subject.path_length(budget // copies, _USUAL_PATHS, whole_span=True)
+    steps = subject.trial_length(budget // copies, _USUAL_PATHS)
     trial = Trial(subject.dynamics, own, act, copies, steps, budget, generator)
-    actors = [partial(_improved_action, fitted, caution) for caution in _CAUTION]
-    challengers = _tried(actors, trial, fitted)
+    challengers = [
+        Challenger(
+            partial(_improved_action, fitted, caution),
+            trial.ends[k],
+            trial.expected(k),
+            trial.measured(k, fitted.values),
+        )
+        for k, caution in enumerate(_CAUTION, 1)
+    ]
     if not all(math.isfinite(each.measured.error + each.expected.saving) for each in challengers):
         raise NoTrialError
     return Improvement(challengers, trial, fitted, own)
@@ -116,16 +126,21 @@ def detour(subject: Subject, budget: int, generator: torch.Generator) -> Challen
         own = torch.arange(len(paths.state)) < len(paths.state) // 2
         return moves.apply(paths, actor(paths), numbers(paths).masked_fill(own, -1)), 0.0
 
-    steps = subject.path_length(for_trial // 2, FEWEST_PATHS)
+    steps = subject.trial_length(for_trial // 2, FEWEST_PATHS)
     trial = Trial(subject.dynamics, None, act, 2, steps, for_trial, generator)
     return Challenger(challenger, trial.ends[1], trial.expected(1), trial.plain(1))
 
 
 def constant_actions(
     subject: Subject, step: Improvement, budget: int, generator: torch.Generator
-) -> list[Challenger]:
-    """Each holds one part of the action at one value. Of many, those run that `step` has found least harmful."""
-    fitted, steps = step.fitted, subject.dynamics.problem.horizon or max(subject.span, 2 * SHORTEST)
+) -> tuple[list[Challenger], int]:
+    """Each holds one part of the action at one value. Of many, those run that `step` has found least harmful.
+
+    On short paths a constant may only put off its costs, or escape a rare loss. So the paths of those that seem to
+    save are doubled in length, for as long as they do. Returns those that are still ahead, and the transitions spent.
+    """
+    dynamics, fitted = subject.dynamics, step.fitted
+    steps = dynamics.problem.horizon or max(min(subject.span, LONG), 2 * SHORTEST)
     moves, some = fitted.moves, drawn(step.own, 256, generator)
     action = subject.actor(some)
     worthwhile = (moves.kept.cpu() == 0) & moves.changes(some, action).any(0)
@@ -133,25 +148,35 @@ def constant_actions(
     most = min(budget // (FEWEST_PATHS * steps), 1 + _MOST_CONSTANTS)
     numbers = [-1, *order[worthwhile[order]].tolist()][:most]
     if (copies := len(numbers)) < 2:
-        return []
+        return [], 0
 
     def moved(numbers: list[int], paths: Paths) -> Tensor:
         by_path = torch.tensor(numbers).repeat_interleave(len(paths.state) // len(numbers))
         return moves.apply(paths, subject.actor(paths), by_path)
 
     def act(paths: Paths) -> tuple[Tensor, float]:
-        return moved(numbers, paths), 0.0
+        return moved([numbers[k] for k in going], paths), 0.0
 
-    budget = min(budget, _MOST_PATHS_FOR_A_CONSTANT * copies * steps)
-    trial = Trial(subject.dynamics, step.own, act, copies, steps, budget, generator)
-    return _tried([partial(moved, [number]) for number in numbers[1:]], trial, fitted)
-
-
-def _tried(actors: list[partial[Tensor]], trial: Trial, fitted: Advantages) -> list[Challenger]:
-    return [
-        Challenger(actor, trial.ends[k], trial.expected(k), trial.measured(k, fitted.values))
-        for k, actor in enumerate(actors, 1)
+    going, first = [*range(copies)], min(budget // 3, _FIRST_TRY * copies)
+    trial = Trial(dynamics, step.own, act, copies, steps, first, generator)
+    while ahead := [k for k in going[1:] if trial.plain(k).at_least(1) > SURE_SAVING]:
+        going = [0, *ahead]
+        more = min(
+            trial.steps, LONGEST - trial.steps, (budget - trial.transitions) // (trial.count * len(going))
+        )
+        if 2 * more < trial.steps or all(map(trial.has_ended, ahead)):
+            break
+        trial.go_on(act, going, more)
+    challengers = [
+        Challenger(
+            partial(moved, [numbers[k]]),
+            trial.ends[k],
+            trial.expected(k),
+            trial.plain(k) if trial.has_ended(k) else trial.measured(k, fitted.values),
+        )
+        for k in ahead
     ]
+    return challengers, trial.transitions
 
 
 def _improved(fitted: Advantages, caution: Tensor | float, paths: Paths) -> tuple[Tensor, Tensor]:

@@ -12,9 +12,13 @@ In a trap no single change pays. A server that has given up a full queue gains n
 does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
 of a coarse model, and one that survives the step of policy iteration meets constant actions. The coarse model is
 also the last resort where the trial is too noisy to prove one step's saving, as for an option that is exercised early.
+
+A small estimate is withheld where it cannot be believed: if the policy seems trapped, if a constant action was still
+ahead when the budget ended, or if even the most cautious challenger has done much harm.
 """
 
 import contextlib
+from collections.abc import Sequence
 
 import torch
 
@@ -22,6 +26,7 @@ from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
 from spsa_torch.scoring.vector.challengers import (
+    SURE_SAVING,
     Challenger,
     NoTrialError,
     affords,
@@ -34,7 +39,7 @@ from spsa_torch.scoring.vector.visits import Subject
 
 # Of the budget. Only a sure saving is followed by another round, so constant actions may take the later ones' shares.
 _PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
-_LARGE_SAVING, _SURE_SAVING = 0.05, 0.025
+_LARGE_SAVING = 0.05
 _WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
 _MOST_REPEATED = 0.3
 _RETRIAL_SHARE = 0.65  # of what the first round has left
@@ -50,39 +55,46 @@ def estimate_gap(
     """
     generator, subject = stream(seed, "improvement"), Subject(dynamics, actor, settled)
     try:
-        subject = subject.with_span(int(_PILOT_SHARE * budget), generator)
         trapped = affords(subject, budget, 2) and subject.may_be_trapped(generator)
+        if trapped or not dynamics.average:
+            subject = subject.with_span(int(_PILOT_SHARE * budget), generator)
         budgets = [int(share * budget) for share in (_ROUNDS_IN_A_TRAP if trapped else _ROUNDS)]
         if trapped and (winner := _winner([detour(subject, budgets.pop(0), generator)])):
             return _large_gap(subject, winner, budgets, generator)
         first = improvement_step(subject, budgets.pop(0), generator)
-        retrial = int(_RETRIAL_SHARE * sum(budgets))
-        if _has_misled(first.challengers) and affords(subject, 2 * retrial, 1 + len(first.challengers)):
-            second = greedy_trial(subject, first.fitted.short_sighted(), first.own, retrial, generator)
-            first = (
-                second
-                if _winner(second.challengers)
-                else min(first, second, key=lambda each: each.challengers[-1].shortfall)
-            )
-            budgets = [sum(budgets) - retrial]
     except (NoTrialError, NotFiniteError):
         return None
     if winner := _winner(first.challengers):
         return _large_gap(subject, winner, budgets, generator)
-    noisy, left = not any(map(_is_precise, first.challengers[:-1])), sum(budgets)
+    left, ahead = sum(budgets), list[Challenger]()
+    retrial = int(_RETRIAL_SHARE * left)
+    with contextlib.suppress(NotFiniteError):
+        if not _is_noisy(first.challengers):
+            ahead, spent = constant_actions(subject, first, left, generator)
+            left, retrial = left - spent, min(retrial, left - spent)
+    if winner := _winner(ahead):
+        return _large_gap(subject, winner, [], generator)
     with contextlib.suppress(NoTrialError, NotFiniteError):
-        last = (
-            [detour(subject, left, generator)] if noisy else constant_actions(subject, first, left, generator)
-        )
-        if winner := _winner(last):
+        if _has_misled(first.challengers) and affords(subject, 2 * retrial, 1 + len(first.challengers)):
+            second = greedy_trial(subject, first.fitted.short_sighted(), first.own, retrial, generator)
+            left -= retrial
+            if winner := _winner(second.challengers):
+                return _large_gap(subject, winner, [left], generator)
+            first = min(first, second, key=lambda each: each.challengers[-1].shortfall)
+        if _is_noisy(first.challengers) and (winner := _winner([detour(subject, left, generator)])):
             return _large_gap(subject, winner, [], generator)
-    gap = _small_gap(first.challengers)
-    return None if trapped and (gap or 0.0) <= LARGE_ESTIMATE else gap
+    gap = _small_gap(first.challengers, ahead)
+    backfired = first.challengers[-1].measured.at_least(-2) < -_LARGE_SAVING
+    return None if (trapped or ahead or backfired) and (gap or 0.0) <= LARGE_ESTIMATE else gap
 
 
 def _has_misled(challengers: list[Challenger]) -> bool:
     """Noise cannot explain the most cautious challenger's shortfall, so a large one shows that the values are wrong."""
-    return challengers[-1].shortfall > _LARGE_SAVING and not _winner(challengers)
+    return challengers[-1].shortfall > _LARGE_SAVING
+
+
+def _is_noisy(challengers: list[Challenger]) -> bool:
+    return not any(map(_is_precise, challengers[:-1]))
 
 
 def _is_precise(challenger: Challenger) -> bool:
@@ -90,11 +102,14 @@ def _is_precise(challenger: Challenger) -> bool:
     return 2 * challenger.measured.error <= _LARGE_SAVING
 
 
-def _small_gap(challengers: list[Challenger]) -> float | None:
-    """By the challengers whose two savings tell anything. The most cautious one makes too few moves for that."""
+def _small_gap(challengers: list[Challenger], others: Sequence[Challenger] = ()) -> float | None:
+    """By the challengers whose two savings tell anything. The most cautious one makes too few moves for that.
+
+    It is at least what any of them, or of the `others`, has proved.
+    """
     *bold, cautious = challengers
     told = [(saving, each) for each in bold if (saving := _likely_saving(each, cautious)) is not None]
-    shares = [*told, *((each.proved, each) for each in challengers)]
+    shares = [*told, *((each.proved, each) for each in (*challengers, *others))]
     saved = max(0.0, *(share * each.measured.costs.scale for share, each in shares))
     cost, precise = cautious.expected.own, any(_is_precise(each) for _, each in told)
     return Costs(cost, cost - saved).gap if precise or saved >= LARGE_ESTIMATE * abs(cost) > 0 else None
@@ -144,5 +159,5 @@ def _less(left: float, challenger: Challenger, saving: float) -> float:
 
 def _winner(challengers: list[Challenger]) -> Challenger | None:
     """The best of those that have surely saved enough for another round to be worth while."""
-    sure = [each for each in challengers if each.measured.at_least(2) > _SURE_SAVING]
+    sure = [each for each in challengers if each.measured.at_least(2) > SURE_SAVING]
     return max(sure, key=lambda each: each.proved, default=None)

@@ -11,6 +11,11 @@ from spsa_torch.algorithms.savings import Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.scoring.vector.visits import FEWEST_PATHS, drawn
 
+_LITTLE_WEIGHT = 0.15  # on all costs after the paths
+
+Act = Callable[[Paths], tuple[Tensor, Tensor | float]]
+"""Takes equal batches of paths, the policy's first. Gives their actions, and what those should save."""
+
 
 class Saving(NamedTuple):
     costs: Costs
@@ -26,52 +31,71 @@ class Saving(NamedTuple):
 
 
 class Trial:
-    """Paths from the start or, for an average cost, from the policy's `usual` states if they are given.
-
-    Args:
-        act: Takes `copies` equal batches of paths, the policy's first. Gives their actions, and what those should save.
-    """
+    """Paths from the start or, for an average cost, from the policy's `usual` states if they are given."""
 
     def __init__(
         self,
         dynamics: Dynamics,
         usual: Paths | None,
-        act: Callable[[Paths], tuple[Tensor, Tensor | float]],
+        act: Act,
         copies: int,
         steps: int,
         budget: int,
         generator: torch.Generator,
     ) -> None:
-        self.average = dynamics.average
-        count = max(budget // (copies * steps), FEWEST_PATHS)
-        first = drawn(usual, count, generator) if self.average and usual else dynamics.start(count, generator)
-        paths, weight = Paths.cat([first] * copies), torch.ones(copies * count, dtype=torch.float64)
-        # By half of the paths. Unless the aim is an average, a step's time is the weight that it takes away.
-        costs, times, promised = torch.zeros(3, 2, copies * count, dtype=torch.float64)
-        for number in range(steps):
-            action, gain = act(paths)
-            step, half = dynamics.step(paths, action, generator, copies), 2 * number // steps
-            costs[half] += weight * step.cost.cpu()
-            times[half] += step.duration.cpu() if self.average else weight * (1 - step.discount.cpu())
-            promised[half] += weight * gain
-            paths, weight = step.paths, weight * step.discount.cpu()
+        self._dynamics, self._generator, self.average = dynamics, generator, dynamics.average
+        self._settled = self.average and usual is not None
+        self.count = max(budget // (copies * steps), FEWEST_PATHS)
+        self.steps = self.transitions = 0
+        first = (
+            drawn(usual, self.count, generator)
+            if self.average and usual
+            else dynamics.start(self.count, generator)
+        )
+        self.ends = [first] * copies
+        self._weight = torch.ones(copies, self.count, dtype=torch.float64)
+        # Unless the aim is an average, a step's time is the weight that it takes away.
+        self._total, self._time, self._promised, self._rate = torch.zeros(
+            4, copies, self.count, dtype=torch.float64
+        )
+        for half in (steps + 1) // 2, steps // 2:
+            self.go_on(act, [*range(copies)], half)
+
+    def go_on(self, act: Act, copies: list[int], steps: int) -> None:
+        """Lengthens the paths of these copies, the policy's first. `act` takes theirs alone."""
+        paths, weight = Paths.cat([self.ends[k] for k in copies]), self._weight[copies].flatten()
+        sums = cost, time, promised = torch.zeros(3, len(weight), dtype=torch.float64)
+        for _ in range(steps):
             if not weight.any():
                 break
-        self.ends = [paths.take(slice(k * count, (k + 1) * count)) for k in range(copies)]
-        self._weight, self._total, self._time, self._promised = (
-            part.view(copies, count) for part in (weight, costs.sum(0), times.sum(0), promised.sum(0))
-        )
-        self._covered = self._time.mean(1).clamp_min(0 if self.average else 1 / steps)
-        self._plain = _rates(costs[1].view(copies, count), times[1].view(copies, count))
-        if not self.average:
-            self._plain = self._total + self._weight.mean(1, keepdim=True) * self._plain
-        settled = self.average and usual is not None
-        self.cost = float(self._total[0].sum() / self._time[0].sum() if settled else self._plain[0].mean())
+            action, gain = act(paths)
+            step = self._dynamics.step(paths, action, self._generator, len(copies))
+            cost += weight * step.cost.cpu()
+            time += step.duration.cpu() if self.average else weight * (1 - step.discount.cpu())
+            promised += weight * gain
+            paths, weight = step.paths, weight * step.discount.cpu()
+            self.transitions += len(weight)
+        for place, k in enumerate(copies):
+            self.ends[k] = paths.take(slice(place * self.count, (place + 1) * self.count))
+        cost, time, promised = sums.view(3, len(copies), -1)
+        self._total[copies] += cost
+        self._time[copies] += time
+        self._promised[copies] += promised
+        self._weight[copies], self._rate[copies] = weight.view_as(cost), _rates(cost, time)
+        self.steps += steps
+
+    @property
+    def cost(self) -> float:
         """The policy's."""
+        return float(self._total[0].sum() / self._time[0].sum() if self._settled else self._plain(0).mean())
+
+    def has_ended(self, copy: int) -> bool:
+        """Whether little weight is left on later costs."""
+        return float(self._weight[[0, copy]].mean(1).max()) < _LITTLE_WEIGHT
 
     def ceiling(self) -> float:
         """What the policy costs at most, by two standard errors."""
-        own = self._plain[0]
+        own = self._plain(0)
         return float(own.mean() + 2 * own.std() / math.sqrt(len(own)))
 
     def measured(self, copy: int, values: Callable[[Paths], Tensor]) -> Saving:
@@ -83,16 +107,23 @@ class Trial:
             self._total[k] + self._weight[k] * values(self.ends[k]) - self.cost * self._time[k] * self.average
             for k in (0, copy)
         )
-        completed, plain = self._saving((own - other) / self._covered[copy]), self.plain(copy)
+        completed, plain = self._saving((own - other) / self._covered(copy)), self.plain(copy)
         return completed if completed.share <= plain.at_least(-2) else plain
 
     def plain(self, copy: int) -> Saving:
         """By the paths alone, whose costs are taken to go on as in their second half."""
-        return self._saving(self._plain[0] - self._plain[copy])
+        return self._saving(self._plain(0) - self._plain(copy))
 
     def expected(self, copy: int) -> Costs:
         """By what its actions should have saved."""
-        return self._saving(self._promised[copy] / self._covered[copy]).costs
+        return self._saving(self._promised[copy] / self._covered(copy)).costs
+
+    def _plain(self, copy: int) -> Tensor:
+        rate = self._rate[copy]
+        return rate if self.average else self._total[copy] + self._weight[copy].mean() * rate
+
+    def _covered(self, copy: int) -> Tensor:
+        return self._time[copy].mean().clamp_min(0 if self.average else 1 / self.steps)
 
     def _saving(self, by_path: Tensor) -> Saving:
         costs = Costs(self.cost, self.cost - float(by_path.mean()))

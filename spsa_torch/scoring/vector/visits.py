@@ -11,7 +11,7 @@ from spsa_torch.scoring.vector.moves import Moves
 from spsa_torch.scoring.vector.simulation import first_paths
 
 FEWEST_PATHS = 16
-SHORTEST, _USUAL_LONGEST, _LONGEST = 50, 200, 300  # steps of a path, without a horizon
+SHORTEST, _USUAL_LONGEST, LONG, LONGEST = 50, 200, 300, 2000  # steps of a path, without a horizon
 _WEIGHT_LEFT = 0.3  # after the span
 _CHEAPER = 0.2  # a share of the settled cost
 _MOST_STRAYING = 0.5  # the share of its steps in which a path makes a random move
@@ -25,23 +25,37 @@ class Subject(NamedTuple):
     settled: Paths | None
     """States that long paths have reached under it, each as often as its cost counts."""
     span: int = 0
-    """The steps from the start within which most of a discounted or total cost falls."""
+    """The steps from the start within which most of the cost falls, or in which the paths settle."""
+    passed: Paths | None = None
+    """States on the way there, if it is long."""
+
+    @property
+    def slow(self) -> bool:
+        """Whether its paths still reach new states after hundreds of steps, at a time whose costs count."""
+        return self.span > LONG
 
     def with_span(self, budget: int, generator: torch.Generator) -> "Subject":
-        """After a few long paths from the start, unless the aim is an average or there is a horizon."""
-        dynamics, count, steps = self.dynamics, FEWEST_PATHS, min(budget // FEWEST_PATHS, _LONGEST)
-        if dynamics.average or dynamics.problem.horizon or steps <= SHORTEST:
+        """After a few long paths from the start. They go on while they have weight left and still reach new states."""
+        dynamics, count = self.dynamics, FEWEST_PATHS
+        if dynamics.problem.horizon or budget // count <= SHORTEST:
             return self
         seen, weights = [dynamics.start(count, generator)], [torch.ones(count, dtype=torch.float64)]
-        for step in dynamics.rollout(seen[0], self.actor, steps, generator):
+        for step in dynamics.rollout(seen[0], self.actor, min(budget // count, LONGEST), generator):
             seen.append(step.paths)
             weights.append(weights[-1] * step.discount.cpu())
             if weights[-1].mean() < _WEIGHT_LEFT:
                 break
+            if len(seen) % LONG == 0:
+                earlier = Paths.cat(seen[: -LONG // 2])
+                if not _lie_outside(step.paths.state, earlier.state):
+                    break
         if len(seen) <= SHORTEST:  # the usual paths see enough
             return self
         rows = torch.multinomial(torch.cat(weights), 1024, replacement=True, generator=generator)
-        return self._replace(settled=Paths.cat(seen).take(rows), span=len(seen) - 1)
+        passed = Paths.cat(seen).take(rows)
+        return self._replace(
+            settled=self.settled if dynamics.average else passed, span=len(seen) - 1, passed=passed
+        )
 
     def may_be_trapped(self, generator: torch.Generator) -> bool:
         """Whether paths from the start stay long in states unlike the settled ones, and much cheaper."""
@@ -55,9 +69,8 @@ class Subject(NamedTuple):
             for part in zip(*((s.paths.state, s.cost, s.duration) for s in late), strict=True)
         )
         early, settled = (cost.sum((0, 2)) / duration.sum((0, 2))).tolist()
-        low, high = torch.cat([state[:, 1].flatten(0, 1), self.settled.state]).aminmax(dim=0)
-        outside = ((state[:, 0] < low) | (state[:, 0] > high)).any(2)
-        return Costs(settled, early).saving > _CHEAPER and bool(outside.double().mean() > 0.5)
+        usual = torch.cat([state[:, 1].flatten(0, 1), self.settled.state])
+        return Costs(settled, early).saving > _CHEAPER and _lie_outside(state[:, 0].flatten(0, 1), usual)
 
     def moves_and_states(self, budget: int, generator: torch.Generator) -> tuple[Moves, Paths]:
         """The moves to try, and the states of paths that follow the policy."""
@@ -66,20 +79,22 @@ class Subject(NamedTuple):
         some = drawn(own, 2048, generator)
         return Moves(self.dynamics, some, self.actor(some), generator), own
 
-    def path_length(self, budget: int, usual_paths: int, whole_span: bool = False) -> int:
+    def path_length(self, budget: int, usual_paths: int) -> int:
         """The steps of paths that share `budget`."""
-        usual = min(max(budget // usual_paths, SHORTEST), _USUAL_LONGEST)
-        return self.dynamics.problem.horizon or max(
-            usual, min(self.span * whole_span, budget // FEWEST_PATHS)
-        )
+        return self.dynamics.problem.horizon or min(max(budget // usual_paths, SHORTEST), _USUAL_LONGEST)
+
+    def trial_length(self, budget: int, usual_paths: int) -> int:
+        """As `path_length`, but over the whole span if `budget` allows. A slow policy gets as long again to settle."""
+        wanted = min(self.span * (1 + self.slow), budget // FEWEST_PATHS, LONGEST)
+        return max(self.path_length(budget, usual_paths), wanted)
 
     def strayed_states(
         self, moves: Moves, budget: int, generator: torch.Generator, longest_hold: int = 1
     ) -> Paths:
         """Of paths that make a random move now and then.
 
-        With a `longest_hold`, they keep to a move for up to about so many steps, and half of them begin at the start.
-        Both reach states that the policy has left for good.
+        With a `longest_hold`, they keep to a move for up to about so many steps, and half of them begin at the start
+        or on the way from it. Both reach states that the policy has left for good.
         """
         first, steps = self._first(budget, generator)
         count = len(first.state)
@@ -87,7 +102,10 @@ class Subject(NamedTuple):
         chances = torch.stack([_MOST_STRAYING * torch.linspace(0, 1, count + 1)[1:] ** 2, 1 / holds])
         if longest_hold > 1:
             anew = torch.arange(count, device=first.state.device) % 2 == 0
-            first, chances[0] = self.dynamics.start(count, generator).where(anew, first), _MOST_STRAYING
+            early = (
+                drawn(self.passed, count, generator) if self.passed else self.dynamics.start(count, generator)
+            )
+            first, chances[0] = early.where(anew, first), _MOST_STRAYING
 
         def stray(paths: Paths) -> Tensor:
             straying, changing = torch.rand(2, count, generator=generator) < chances
@@ -117,6 +135,12 @@ class Subject(NamedTuple):
             if ended.any():  # so that states are seen as often as the discount weighs them
                 paths = dynamics.start(count, generator).where(ended, paths)
         return Paths.cat(seen[steps // 4 :] if dynamics.average else seen)
+
+
+def _lie_outside(states: Tensor, others: Tensor) -> bool:
+    """Whether most of `states` lie outside the range of the `others`."""
+    low, high = others.aminmax(dim=0)
+    return bool(((states < low) | (states > high)).any(1).double().mean() > 0.5)
 
 
 def drawn(paths: Paths, count: int, generator: torch.Generator) -> Paths:

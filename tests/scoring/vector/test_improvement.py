@@ -5,7 +5,7 @@ import statistics
 import pytest
 import torch
 
-from spsa_torch import Choices, VectorSimulator, evaluate, samplers
+from spsa_torch import Choices, Integers, VectorSimulator, evaluate, samplers
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.scoring.vector.aggregation import Cells
@@ -97,6 +97,36 @@ def at_age(age):
 @pytest.mark.slow
 def test_putting_off_a_cost_beyond_the_end_of_the_paths_is_no_saving():
     assert estimated(Wear(), at_age(200)) < 0.015
+
+
+class Crew(VectorSimulator):
+    """A queue with room for 200 jobs, in heavy traffic. Each of up to 12 workers raises the chance of a service."""
+
+    def __init__(self, holding_cost, discount=None):
+        super().__init__(Integers(0, 12), discount=discount)
+        self.holding_cost = holding_cost
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        luck = torch.rand(state.shape, generator=generator)
+        after = (state + (luck < 0.4).double() - (luck > 1 - action / 20).double()).clamp(0, 200)
+        return after, (self.holding_cost * state + action**2 / 8)[:, 0]
+
+
+# The exact gaps are by value iteration. Under the lower holding cost it pays to let the queue fill, slowly.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "rule", "gap"),
+    [
+        (Crew(0.05, 0.999), lambda state: 0 * state, 0.072),
+        (Crew(0.05, 0.999), lambda state: 10.0 * (state > 0), 0.377),
+        (Crew(0.1), lambda state: 0 * state, 1.16),
+    ],
+)
+def test_a_saving_that_takes_a_thousand_steps_to_show_is_found(problem, rule, gap):
+    assert gap / 3 < estimated(problem, rule, budget=6 * 10**5) < 3 * gap
 
 
 def test_cells_tell_few_values_apart_and_know_their_range():
