@@ -20,7 +20,7 @@ from unittest import mock
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import demanding, design, held_out, textbook, unseen
+from vector_problems import adverse, demanding, design, held_out, scales, slow, textbook, unseen
 
 from spsa_torch import (
     Box,
@@ -181,6 +181,7 @@ UNSEEN_TABLES = {
 }
 VECTOR = design.PROBLEMS | textbook.PROBLEMS | held_out.PROBLEMS | UNSEEN
 VECTOR |= {f"unseen: {name}": make for name, make in demanding.PROBLEMS.items()}
+VECTOR |= slow.PROBLEMS | scales.PROBLEMS | adverse.PROBLEMS
 
 
 class Cases(NamedTuple):

@@ -58,7 +58,9 @@ class Improvement(NamedTuple):
 
 def affords(subject: Subject, budget: int, copies: int) -> bool:
     """Whether the shortest trial of so many policies takes at most half of `budget`."""
-    return budget >= 2 * FEWEST_PATHS * copies * (subject.dynamics.problem.horizon or SHORTEST)
+    dynamics = subject.dynamics
+    steps = dynamics.problem.horizon or max(SHORTEST, 0 if dynamics.average else subject.span)
+    return budget >= 2 * FEWEST_PATHS * copies * steps
 
 
 def improvement_step(

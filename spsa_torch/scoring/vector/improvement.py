@@ -6,7 +6,8 @@ numbers. The fitted advantages along a challenger's paths sum to what it should 
 low. The gap lies between the two. One step gets only part of the way from a poor policy, so a challenger that proves
 far better takes the policy's place, and is challenged in turn. If even the most cautious challenger falls far short of
 its promise, the fitted values are wrong, and the same samples are fitted again under a strong discount. The fit
-that keeps more of its promise stands.
+that keeps more of its promise stands. In a box, unless the step has shown the gap to be small, linear corrections of
+the actions are tried too, which need no values.
 
 In a trap no single change pays. A server that has given up a full queue gains nothing by serving one job there, and nor
 does a walker by one step towards a distant reward. So a policy that seems to be trapped first meets the best policy
@@ -14,7 +15,8 @@ of a coarse model, and one that survives the step of policy iteration meets cons
 also the last resort where the trial is too noisy to prove one step's saving, as for an option that is exercised early.
 
 A small estimate is withheld where it cannot be believed: if the policy seems trapped, if a constant action was still
-ahead when the budget ended, or if even the most cautious challenger has done much harm.
+ahead when the budget ended, if the policy's paths had not settled by then, or if even the most cautious challenger has
+done much harm.
 """
 
 import contextlib
@@ -25,6 +27,7 @@ import torch
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
+from spsa_torch.optim import Box
 from spsa_torch.scoring.vector.challengers import (
     SURE_SAVING,
     Challenger,
@@ -35,11 +38,12 @@ from spsa_torch.scoring.vector.challengers import (
     greedy_trial,
     improvement_step,
 )
+from spsa_torch.scoring.vector.corrections import linear_corrections
 from spsa_torch.scoring.vector.visits import Subject
 
 # Of the budget. Only a sure saving is followed by another round, so constant actions may take the later ones' shares.
 _PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
-_LARGE_SAVING = 0.05
+_PLAINLY_SMALL, _LARGE_SAVING = 0.01, 0.05
 _WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
 _MOST_REPEATED = 0.3
 _RETRIAL_SHARE = 0.65  # of what the first round has left
@@ -64,9 +68,16 @@ def estimate_gap(
         first = improvement_step(subject, budgets.pop(0), generator)
     except (NoTrialError, NotFiniteError):
         return None
-    if winner := _winner(first.challengers):
+    left, ahead, winner = sum(budgets), list[Challenger](), _winner(first.challengers)
+    if isinstance(dynamics.problem.actions, Box) and (winner or not _is_plainly_small(first.challengers)):
+        found, spent = linear_corrections(
+            subject, winner.actor if winner else actor, first.own, left, generator
+        )
+        if corrected := _winner(found):
+            return max(_large_gap(subject, each, [], generator) for each in (corrected, winner or corrected))
+        budgets, left = [each * (left - spent) // left for each in budgets], left - spent
+    if winner:
         return _large_gap(subject, winner, budgets, generator)
-    left, ahead = sum(budgets), list[Challenger]()
     retrial = int(_RETRIAL_SHARE * left)
     with contextlib.suppress(NotFiniteError):
         if not _is_noisy(first.challengers):
@@ -85,7 +96,13 @@ def estimate_gap(
             return _large_gap(subject, winner, [], generator)
     gap = _small_gap(first.challengers, ahead)
     backfired = first.challengers[-1].measured.at_least(-2) < -_LARGE_SAVING
-    return None if (trapped or ahead or backfired) and (gap or 0.0) <= LARGE_ESTIMATE else gap
+    doubtful = trapped or subject.unsettled or ahead or backfired
+    return None if doubtful and (gap or 0.0) <= LARGE_ESTIMATE else gap
+
+
+def _is_plainly_small(challengers: list[Challenger]) -> bool:
+    gap = _small_gap(challengers)
+    return gap is not None and gap < _PLAINLY_SMALL and not _has_misled(challengers)
 
 
 def _has_misled(challengers: list[Challenger]) -> bool:
@@ -129,9 +146,10 @@ def _likely_saving(challenger: Challenger, cautious: Challenger) -> float | None
 
 
 def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generator: torch.Generator) -> float:
-    """What `winner` saves, and then what its own challengers do."""
+    """What `winner` saves, and then what its own challengers do. One of those is dropped if the next round refutes it."""
     cost = winner.expected.own
     left, surely = _less(cost, winner, winner.measured.share), False
+    before = left
     for budget in budgets:
         average = subject.dynamics.average
         subject = subject._replace(actor=winner.actor, settled=winner.ends if average else None)
@@ -139,8 +157,11 @@ def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generat
             found = improvement_step(subject, budget, generator, short_sighted=average)
         except (NoTrialError, NotFiniteError):
             break
-        if average:  # its paths go on from the last round's, and so show a saving that took long to come
-            left = min(left, found.trial.ceiling())
+        if average:  # its paths go on from the last round's, and so show what took long to come
+            low, high = found.trial.bounds()
+            if low > winner.expected.own:
+                return Costs(cost, before).gap
+            before = left = min(left, high)
         winner = max(found.challengers, key=lambda each: each.proved)
         surely = winner.measured.at_least(2) > 0
         left = _less(left, winner, winner.measured.share if surely else max(winner.proved, 0.0))

@@ -56,6 +56,12 @@ class Moves:
     def __len__(self) -> int:
         return len(self.parts)
 
+    def smallest_steps(self) -> Tensor:
+        """In a box, the length of each component's shortest step, on the CPU."""
+        lengths = self.added.abs().where(self.kept == 1, math.inf).cpu()
+        parts = self.parts.cpu()
+        return torch.stack([lengths[parts == part].min() for part in parts.unique()])
+
     def apply(self, paths: Paths, action: Tensor, numbers: Tensor) -> Tensor:
         """`action` after each path's own move, (n,). The number −1 stands for none."""
         numbers, own = numbers.to(action.device)[:, None], action.view(len(action), -1)

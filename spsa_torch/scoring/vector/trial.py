@@ -87,16 +87,17 @@ class Trial:
     @property
     def cost(self) -> float:
         """The policy's."""
-        return float(self._total[0].sum() / self._time[0].sum() if self._settled else self._plain(0).mean())
+        return float(self._total[0].sum() / self._time[0].sum() if self._settled else self.by_path(0).mean())
 
     def has_ended(self, copy: int) -> bool:
         """Whether little weight is left on later costs."""
         return float(self._weight[[0, copy]].mean(1).max()) < _LITTLE_WEIGHT
 
-    def ceiling(self) -> float:
-        """What the policy costs at most, by two standard errors."""
-        own = self._plain(0)
-        return float(own.mean() + 2 * own.std() / math.sqrt(len(own)))
+    def bounds(self) -> tuple[float, float]:
+        """What the policy costs at least and at most, by two standard errors."""
+        own = self.by_path(0)
+        mean, margin = float(own.mean()), 2 * float(own.std()) / math.sqrt(len(own))
+        return mean - margin, mean + margin
 
     def measured(self, copy: int, values: Callable[[Paths], Tensor]) -> Saving:
         """With the policy's fitted `values` for what comes after the paths, and the saving extrapolated.
@@ -112,13 +113,14 @@ class Trial:
 
     def plain(self, copy: int) -> Saving:
         """By the paths alone, whose costs are taken to go on as in their second half."""
-        return self._saving(self._plain(0) - self._plain(copy))
+        return self._saving(self.by_path(0) - self.by_path(copy))
 
     def expected(self, copy: int) -> Costs:
         """By what its actions should have saved."""
         return self._saving(self._promised[copy] / self._covered(copy)).costs
 
-    def _plain(self, copy: int) -> Tensor:
+    def by_path(self, copy: int) -> Tensor:
+        """Its cost on each path, which is taken to go on as in the path's second half."""
         rate = self._rate[copy]
         return rate if self.average else self._total[copy] + self._weight[copy].mean() * rate
 

@@ -28,6 +28,8 @@ class Subject(NamedTuple):
     """The steps from the start within which most of the cost falls, or in which the paths settle."""
     passed: Paths | None = None
     """States on the way there, if it is long."""
+    unsettled: bool = False
+    """Whether the budget has cut the span short, while the paths still reached new states."""
 
     @property
     def slow(self) -> bool:
@@ -40,6 +42,7 @@ class Subject(NamedTuple):
         if dynamics.problem.horizon or budget // count <= SHORTEST:
             return self
         seen, weights = [dynamics.start(count, generator)], [torch.ones(count, dtype=torch.float64)]
+        unsettled = False
         for step in dynamics.rollout(seen[0], self.actor, min(budget // count, LONGEST), generator):
             seen.append(step.paths)
             weights.append(weights[-1] * step.discount.cpu())
@@ -49,13 +52,14 @@ class Subject(NamedTuple):
                 earlier = Paths.cat(seen[: -LONG // 2])
                 if not _lie_outside(step.paths.state, earlier.state):
                     break
+        else:
+            unsettled = _lie_outside(seen[-1].state, Paths.cat(seen[: len(seen) // 2]).state)
         if len(seen) <= SHORTEST:  # the usual paths see enough
             return self
         rows = torch.multinomial(torch.cat(weights), 1024, replacement=True, generator=generator)
         passed = Paths.cat(seen).take(rows)
-        return self._replace(
-            settled=self.settled if dynamics.average else passed, span=len(seen) - 1, passed=passed
-        )
+        settled = self.settled if dynamics.average else passed
+        return self._replace(settled=settled, span=len(seen) - 1, passed=passed, unsettled=unsettled)
 
     def may_be_trapped(self, generator: torch.Generator) -> bool:
         """Whether paths from the start stay long in states unlike the settled ones, and much cheaper."""

@@ -129,6 +129,13 @@ def test_a_saving_that_takes_a_thousand_steps_to_show_is_found(problem, rule, ga
     assert gap / 3 < estimated(problem, rule, budget=6 * 10**5) < 3 * gap
 
 
+@pytest.mark.slow
+def test_paths_that_are_too_short_to_settle_give_no_small_estimate():
+    for seed in range(3):  # the exact gap is 7.2%
+        gap = estimated(Crew(0.05, 0.999), lambda state: 0 * state, seed, budget=10**5)
+        assert gap is None or gap > LARGE_ESTIMATE
+
+
 def test_cells_tell_few_values_apart_and_know_their_range():
     values = torch.cartesian_prod(torch.tensor([0.0, 1e-3]), torch.tensor([5.0, 7e4, 9e4]))
     cells = Cells(Paths(values.repeat(20, 1)))
