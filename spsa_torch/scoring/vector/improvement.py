@@ -146,7 +146,7 @@ def _likely_saving(challenger: Challenger, cautious: Challenger) -> float | None
 
 
 def _large_gap(subject: Subject, winner: Challenger, budgets: list[int], generator: torch.Generator) -> float:
-    """What `winner` saves, and then what its own challengers do. One of those is dropped if the next round refutes it."""
+    """What `winner` saves, and then what its own challengers do. The next round may refute one of those."""
     cost = winner.expected.own
     left, surely = _less(cost, winner, winner.measured.share), False
     before = left
