@@ -21,8 +21,8 @@ from spsa_torch._errors import DivergedError
 from spsa_torch.algorithms.base import Algorithm, Diagnostics
 from spsa_torch.algorithms.vector import start
 from spsa_torch.algorithms.vector.critic import VectorCritic
-from spsa_torch.algorithms.vector.lengths import SURVEY_STEPS, Lengths
-from spsa_torch.algorithms.vector.networks import SMOOTH_OUTPUTS, Networks
+from spsa_torch.algorithms.vector.lengths import LONGEST_DELAY, SLOW_FADING, SURVEY_STEPS, Lengths
+from spsa_torch.algorithms.vector.networks import SMOOTH_OUTPUTS, YOUNG, Networks
 from spsa_torch.algorithms.vector.pairs import RunningPairs
 from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
@@ -47,6 +47,7 @@ _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
 _SURVEY_EVERY = 4  # pairs, for each that the survey follows
 _LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each of a delay or of the way to an end
 _DEVIATING = 0.1  # the share of the probes that the pool's paths take
+_LEAST_FLOOR_SHARE = 0.1
 _PATIENCE = 4  # trials lost in a row, after which training goes back to the best policy
 _BLOW_UP = 10  # times the best policy's cost, at which it goes back at once if its paths are lost too
 
@@ -122,7 +123,7 @@ class CoupledActorCritic(Algorithm):
             ) + _FIRST_STEPS * sizes.paths
         if not self.surveyed:
             surveyed = math.ceil(sizes.drawn / _SURVEY_EVERY)
-            return self._survey, sizes.paths + 2 * (sizes.drawn + SURVEY_STEPS * surveyed)
+            return self._survey, 2 * (sizes.drawn + SURVEY_STEPS * surveyed)
         if self._list_trial_due:
             return self._list_trial, self.timetable.cost(self.transitions)
         if self._trial_due:
@@ -170,16 +171,32 @@ class CoupledActorCritic(Algorithm):
                 pairs = self._simulate(pairs, [self.actor], self.lengths.rollout)
                 self._note_losses(pairs)
             difference[apart] = self._difference(pairs).nan_to_num(0.0, 0.0, 0.0)
-        stage = self.stage
-        emphasis = stage.emphasis(self.networks.distance(inputs[0]))[probes.rows]
+        emphasis = self._emphasis(self.networks.distance(inputs[0]))[probes.rows]
         difference *= emphasis / (self.cost_unit or 1.0)
-        loss = surrogate_loss(self.actor, outputs, probes, difference, stage.floor)
+        loss = surrogate_loss(self.actor, outputs, probes, difference, self._floor)
         if not loss.isfinite():
             raise DivergedError(f"the policy's gradient is not finite at update {self.updates}")
         loss.backward()
         self.networks.actor_adam.step(self._learning_rate)
         if self.updates % 4 == 0:
             self.networks.averaged.update_parameters(self.actor)
+
+    @torch.no_grad()
+    def _draw_probes(self, outputs: Outputs) -> Probes | None:
+        if not all(part is None or part.isfinite().all() for part in outputs):
+            raise DivergedError(f"the policy's outputs are not finite at update {self.updates}")
+        actor = self.actor
+        width = self.stage.width(actor.unit * self.options.perturbation, actor.layout.whole, self.parting)
+        return draw_probes(actor, outputs, self.sizes.drawn, width, self._floor, self.generator)
+
+    @property
+    def _floor(self) -> float:
+        """`Stage.floor`, but lower in a system that mixes slowly, where one choice matters less than the critic errs.
+
+        The floor makes the policy forget old evidence. Without that of many updates it would swing with the errors.
+        """
+        share = 1.0 if self.dynamics.can_end else self.lengths.fading / SLOW_FADING
+        return self.stage.floor * min(max(share, _LEAST_FLOOR_SHARE), 1.0)
 
     def _note_losses(self, pairs: Bundle) -> None:
         """Pairs that have run away are left out: their costs show an unstable policy, and no rare event."""
@@ -196,12 +213,8 @@ class CoupledActorCritic(Algorithm):
         features = self.critic.difference(seen, begin.paths.period, begin.factor)
         value = self.critic.value(features, unit)
         before, after = self._farther(begin), self._farther(end)
-        root = stage.emphasis(before)
-        now, emphasis, apart = value.detach().double(), root.square(), end.apart()
-        # The critic is believed no more than it is trained, which discounts a pair that runs away.
-        rest = (
-            self._value(end) / unit * (stage.emphasis(after) / root).clamp(max=1) if apart.any() else 0 * now
-        )
+        now, emphasis, apart = value.detach().double(), self._emphasis(before).square(), end.apart()
+        rest = self._value(end) / unit * stage.belief(before, after) if apart.any() else 0 * now
         # Under an unstable policy the values would still grow without end, so their growth is capped.
         remainder = float((emphasis * now) @ rest / ((emphasis * now) @ now).clamp_min(1e-300))
         target = self.price.paid(end) / unit + rest / max(1.0, remainder / (1 + self.progress))
@@ -230,10 +243,7 @@ class CoupledActorCritic(Algorithm):
         """
         pool, actor, paths, stage = self.pool, self.actor, self.pool.paths, self.stage
         outputs = outputs or actor.outputs(*self.rollouts.inputs(paths))
-        if not all(part is None or part.isfinite().all() for part in outputs):
-            raise DivergedError(f"the policy's outputs are not finite at update {self.updates}")
-        width = stage.width(actor.unit * self.options.perturbation, actor.layout.whole, self.parting)
-        probes = draw_probes(actor, outputs, self.sizes.drawn, width, stage.floor, self.generator)
+        probes = self._draw_probes(outputs)
         action, usual = pool.actions(actor, outputs, probes, deviating, exploring, self.generator)
         end = self._simulate(Bundle.copies_of(paths, 1), action, 1, strict=True)
         self.price.track(paths, end, usual, self.critic, stage.age)
@@ -285,15 +295,20 @@ class CoupledActorCritic(Algorithm):
         self.selection.reset(self.actor)
 
     def _survey(self) -> None:
-        """Follow some pairs step by step. If their costs differ only after a delay, the pool must be older than it."""
+        """Follow some pairs step by step. If their costs differ only after a delay, the pool must be older than it.
+
+        Under a short horizon they begin at first states, so that a cost that falls due at the end shows as a delay.
+        """
         paths, self.surveyed = self.pool.paths, True
-        if (probes := self._advance_pool(_DEVIATING, 0)) is None:
+        if (self.dynamics.problem.horizon or math.inf) <= LONGEST_DELAY + 1:
+            paths = self.dynamics.start(self.pool.size, self.generator)
+        if (probes := self._draw_probes(self.actor.outputs(*self.rollouts.inputs(paths)))) is None:
             return
         first = self._simulate(Bundle.copies_of(paths.take(probes.rows), 2), probes.actions, 1, strict=True)
         few = first.take(torch.arange(0, first.size, _SURVEY_EVERY, device=first.cost.device))
         steps = trace(few, self.actor, SURVEY_STEPS, self._simulate, Bundle.apart)
         self.lengths.find_delay(torch.stack([each.cost[0] - each.cost[1] for each in steps]))
-        if (delay := self.lengths.delay) and not self.held_until:
+        if (delay := self.lengths.delay) and not (self.held_until or self.span):
             self.pool.draw_from(Paths.cat([each.paths for each in steps[: 2 * delay]]), self.generator)
             self._take_first_scales()
 
@@ -329,8 +344,9 @@ class CoupledActorCritic(Algorithm):
 
     def _rescale(self) -> None:
         stage, typical = self.stage, self.pool.size
-        # The way to a terminal state may lie where only explorers go.
-        if not defines(self.dynamics.problem, "terminal"):
+        # The explorers count while the policy is young: it may take one action everywhere, and scales that fit only
+        # that would lose every path that takes another. And the way to a terminal state may lie where only they go.
+        if stage.age > YOUNG and not defines(self.dynamics.problem, "terminal"):
             typical -= int(self.pool.size * stage.exploring)
         self.networks.rescale(self.rollouts.inputs(self.pool.paths), typical, stage.age, self.generator)
         self.start_distance = float(self._distance(self.dynamics.start(typical, self.generator)).median())
@@ -350,8 +366,10 @@ class CoupledActorCritic(Algorithm):
         closing = self.timetable.closing(before, self.progress, self._update_cost)
         assert isinstance(candidate, Decider)
         end = self._side_by_side(candidate, self.selection.best)
-        self.selection.test(candidate, self._difference(end))
-        self.timetable.record(before, self.transitions, closing, self.sizes.pairs // 2)
+        self.selection.test(candidate, self._excess(end))
+        self.timetable.record(
+            before, self.transitions, closing, self.sizes.pairs // (8 if self._mixing else 2)
+        )
         if rejections := self.selection.rejections:
             own, best = end.cost.abs().mean(1)
             lost = (self._distance(end.paths)[:count] > LOST).float().mean()
@@ -374,22 +392,34 @@ class CoupledActorCritic(Algorithm):
         plain = copy.deepcopy(listing)
         plain.withhold_whole_values()
         end = self._side_by_side(plain, listing)
-        self.list_pays = surely_positive(self._difference(end))
+        self.list_pays = surely_positive(self._excess(end))
         if not self.list_pays:
             self.actor.withhold_whole_values()
             self.networks.forget()
 
     def _side_by_side(self, one: Decider, other: Decider) -> Bundle:
-        """A trial's paths, which begin at first states and, for the average cost, at the pool's."""
-        count = self.timetable.paths
+        """A trial's paths, which begin at first states and, for the average cost, at the pool's.
+
+        After a transient start the first half of the steps goes uncounted.
+        """
+        count, steps = self.timetable.paths, self.timetable.steps(self.transitions)
         paths = self.dynamics.start(count, self.generator)
         if self.dynamics.average:
             paths = Paths.cat(
                 [paths.take(slice(count // 2)), self.pool.paths.take(slice(count - count // 2))]
             )
-        return self._simulate(
-            Bundle.copies_of(paths, 2), [one, other], self.timetable.steps(self.transitions)
-        )
+        trial = Bundle.copies_of(paths, 2)
+        if self._transient_start:
+            warm = self._simulate(trial, [one, other], steps // 2)
+            overflows = warm.cost.masked_fill(warm.cost.isfinite(), 0.0)
+            trial, steps = Bundle.at(warm.paths, warm.factor)._replace(cost=overflows), steps - steps // 2
+        return self._simulate(trial, [one, other], steps)
+
+    def _excess(self, trial: Bundle) -> Tensor:
+        """D on a trial's paths. A path that ends far out, where the critic only extrapolates, gains nothing by it."""
+        one, other = self._distance(trial.paths).view(2, -1) > LOST
+        value = self._value(trial)
+        return self.price.paid(trial) + value.masked_fill(torch.where(value < 0, one, other), 0.0)
 
     def _set_back(self, afresh: bool) -> None:
         """Go on from the best policy, at half the learning rate, and if `afresh` with a new pool and critic."""
@@ -421,6 +451,14 @@ class CoupledActorCritic(Algorithm):
         state, period = pairs.paths
         one, other = pairs.factor * self.critic(self.dynamics.observe(state), period).view(2, -1)
         return one - other
+
+    @property
+    def _transient_start(self) -> bool:
+        """Whether the first states lie far out, and the way in from them is no part of the cost, as on average."""
+        return self.dynamics.average and self.start_distance > LOST
+
+    def _emphasis(self, distance: Tensor) -> Tensor:
+        return self.stage.emphasis(distance) ** (2 if self._transient_start else 1)
 
     def _distance(self, paths: Paths) -> Tensor:
         return self.networks.distance(self.dynamics.observe(paths.state))

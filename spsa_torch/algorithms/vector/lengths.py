@@ -9,9 +9,9 @@ from spsa_torch.algorithms.vector.stage import Stage
 _BEYOND_WINDOW, _BEYOND_ROLLOUT = 0.6, 0.2  # the shares of a pair's value that each may leave to the critic
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _UPDATES_PER_WINDOW_STEP = 2, 8, 50
 _LONGEST_ROLLOUT, _UPDATES_PER_ROLLOUT = 8, 30  # a rollout of H steps waits for H² times as many updates
-_SLOW = 0.97  # a system mixes slowly if more than this share of a pair's value outlasts a step
+SLOW_FADING = 0.03  # a system mixes slowly if a pair's value fades by less than this share in a step
 _PERIOD = 16  # updates between two changes
-SURVEY_STEPS, _LONGEST_DELAY = 32, 28
+SURVEY_STEPS, LONGEST_DELAY = 32, 28
 _RISE, _NOTABLE, _STANDARD_ERRORS = 2.0, 0.2, 3.0  # see `find_delay`
 
 
@@ -32,7 +32,12 @@ class Lengths(nn.Module):
 
     @property
     def slow(self) -> bool:
-        return self.remainder > _SLOW**self.window
+        return self.fading < SLOW_FADING
+
+    @property
+    def fading(self) -> float:
+        """The rate at which a pair's difference in value fades, for each step."""
+        return -math.log(min(max(self.remainder, 1e-3), 0.999)) / self.window
 
     def find_delay(self, differences: Tensor) -> None:
         """From some pairs' differences in cost at each step (steps, n): the last step at which their size leaps.
@@ -47,7 +52,7 @@ class Lengths(nn.Module):
         rises, means = sizes[1:] - _RISE * sizes[:-1], sizes.mean(1)
         sure = rises.mean(1) > _STANDARD_ERRORS * rises.std(1, correction=0) / math.sqrt(sizes.shape[1])
         leaps = 1 + (sure & (means[1:] > _NOTABLE * means.max())).nonzero()[:, 0]
-        delays = (step for step in leaps.tolist() if _SHORTEST_WINDOW < step <= _LONGEST_DELAY)
+        delays = (step for step in leaps.tolist() if _SHORTEST_WINDOW < step <= LONGEST_DELAY)
         self.delay = max(delays, default=0)
         if self.fixed and self.rollout < self.delay:  # the critic must then be trained within the delay too
             self.delay = 0
@@ -59,8 +64,7 @@ class Lengths(nn.Module):
         self.remainder += (min(max(remainder, 0.0), 1.0) - self.remainder) / 8
         if updates % round(_PERIOD / stage.haste):
             return
-        decay = -math.log(min(max(self.remainder, 1e-3), 0.999)) / self.window
-        needed = 1 + math.ceil(-math.log(_BEYOND_ROLLOUT) / decay)
+        needed = 1 + math.ceil(-math.log(_BEYOND_ROLLOUT) / self.fading)
         affordable = min(math.isqrt(int(updates * stage.haste) // _UPDATES_PER_ROLLOUT), _LONGEST_ROLLOUT)
         self._set_rollout(0 if self.slow else min(needed, affordable))
         grown = int(stage.age * stage.haste) // _UPDATES_PER_WINDOW_STEP

@@ -21,7 +21,7 @@ Inputs = tuple[Tensor, Tensor | None, Tensor | None]
 """A sample's observations, periods and masks."""
 
 SMOOTH_OUTPUTS = "return plain levels or scores, and leave the clamping, rounding and choosing to the library"
-_YOUNG = 128  # updates, in which levels that vary little show only that the policy has not learned yet
+YOUNG = 128  # updates, in which levels that vary little show only that the policy has not learned yet
 
 
 class Networks(nn.Module):
@@ -79,7 +79,7 @@ class Networks(nn.Module):
         if (level := actor.outputs(*sample).level) is not None:
             level = level[:typical].clamp(actor.low, actor.high)
             unit, least = level.std(0), actor.unit / 2
-            if age < _YOUNG:
+            if age < YOUNG:
                 travelled = (level - actor.origin).square().mean(0).sqrt()
                 unit, least = unit.maximum(travelled / 2), actor.unit
             actor.set_scale(actor.origin, start.bounded_unit(actor, unit.clamp(least, 4 * actor.unit)))

@@ -10,6 +10,7 @@ _MOST_HASTE = 8
 _FIRST_DAMPING = 0.1
 _FEW_PARTING, _MOST_WIDENING = 0.4, 3  # a share of the pairs, and a factor on the last δ
 _LISTING, _TIME_TO_WIN = 0.3, 100  # a share of the run, and a number of updates
+_FARTHEST_TYPICAL = 8.0  # spreads from the centre, beyond which a state never has its full weight
 LONGEST_LIFE = 5000  # of a path of the pool, in updates on average
 LOST = 6.0  # spreads from the centre, beyond which a path of a new pool starts again
 
@@ -95,9 +96,21 @@ class Stage(NamedTuple):
         return LOST + 0.1 * self.age
 
     def emphasis(self, distance: Tensor) -> Tensor:
-        """A weight for each state, which keeps a few that lie far out from swamping the rest. It tends to 1."""
-        typical = (2 + 0.01 * self.age) / max(1 - self.progress, 0.01)  # in spreads from the centre
+        """A weight for each state, which keeps a few that lie far out from swamping the rest."""
+        typical = min(self._typical, _FARTHEST_TYPICAL)
         return (typical / distance.clamp_min(typical)).square()
+
+    def belief(self, before: Tensor, after: Tensor) -> Tensor:
+        """A discount on the critic's value of a pair that runs away, to where it is less trained.
+
+        It tends to 1, so that a rare leap to a costly state counts in full.
+        """
+        return (before.clamp_min(self._typical) / after.clamp_min(self._typical)).clamp(max=1).square()
+
+    @property
+    def _typical(self) -> float:
+        """A distance, in spreads from the centre."""
+        return (2 + 0.01 * self.age) / max(1 - self.progress, 0.01)
 
     def _between(self, first: float, last: float) -> float:
         return first * (last / first) ** self.progress

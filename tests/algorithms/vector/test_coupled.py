@@ -195,6 +195,41 @@ def test_paths_that_start_far_from_the_others_are_not_taken_for_lost():
     assert float((algorithm.pool.state == 100).double().mean()) < 0.1  # about 1 in 100 starts at each step
 
 
+def rule_as_policy(algorithm, level):
+    policy = copy.deepcopy(algorithm.actor)
+    policy.set_scale(torch.tensor([level]).double(), policy.unit)
+    return policy
+
+
+def test_a_trial_of_the_average_cost_leaves_out_the_way_in_from_a_far_start():
+    algorithm = learner(FarStart(), 10**9, pairs=256)
+    algorithm.step()
+    algorithm.start_distance, algorithm.transitions = 100.0, 10**6
+    trial = algorithm._side_by_side(rule_as_policy(algorithm, 0.0), rule_as_policy(algorithm, 1.0))
+    # The state's variance settles at 4/3, and the second policy pays 1 more for its action.
+    assert (trial.cost.sum(1) / trial.duration.sum(1)).tolist() == pytest.approx([4 / 3, 7 / 3], abs=0.15)
+
+
+class Store(Plant):
+    """A demand of 1 in each step. A stock or a backlog costs its size."""
+
+    def forward(self, state, action, generator):
+        return state + action - 1, state.abs()[:, 0]
+
+
+def test_a_critic_that_extrapolates_wrongly_cannot_excuse_a_policy_that_runs_away():
+    algorithm = learner(Store(), 10**9, pairs=64)
+    algorithm.step()
+    algorithm.actor.encoding.fit(column(-1, 0, 1))
+    algorithm.transitions, algorithm._value = 10**6, lambda pairs: torch.full((pairs.size,), -1e9)
+    algorithm.selection.reset(rule_as_policy(algorithm, 1.0))
+    algorithm.networks.averaged.module.load_state_dict(rule_as_policy(algorithm, 0.0).state_dict())
+    algorithm.pool.state.zero_()
+    algorithm._trial()
+    assert algorithm.selection.rejections == 1
+    assert float(algorithm.policy()(column(0.0))) == pytest.approx(1)
+
+
 def test_a_spread_neither_closes_in_on_one_cluster_nor_follows_runaways():
     noise = torch.randn(1000, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     spreads = []
@@ -399,9 +434,31 @@ class Pipeline(VectorSimulator):
         return after, (state[:, 0] - 5).abs() + self.price * action[:, 0]
 
 
+class Docking(VectorSimulator):
+    """A speed costs little, and the distance that is left after 20 steps costs much."""
+
+    def __init__(self):
+        super().__init__(Box(-5, 5), horizon=20)
+
+    def initial_state(self, count, generator):
+        return torch.tensor([[30.0, 0]]).double().repeat(count, 1)
+
+    def forward(self, state, action, generator):
+        left = state[:, 0] + action[:, 0] + torch.randn(len(state), generator=generator)
+        fine = 50 * left**2 * (state[:, 1] == 19)
+        return torch.stack([left, state[:, 1] + 1], 1), action[:, 0] ** 2 + fine
+
+
 @pytest.mark.parametrize(
     ("problem", "delay"),
-    [(Pipeline(12, 0), 12), (Pipeline(5, 2.0), 5), (Pipeline(1, 0), 0), (Plant(), 0), (Offers(), 0)],
+    [
+        (Pipeline(12, 0), 12),
+        (Pipeline(5, 2.0), 5),
+        (Pipeline(1, 0), 0),
+        (Plant(), 0),
+        (Offers(), 0),
+        (Docking(), 19),
+    ],
 )
 def test_the_rollout_and_the_window_span_a_delay_in_the_costs(problem, delay):
     algorithm = learner(problem, 10**9, pairs=256)
@@ -411,6 +468,18 @@ def test_the_rollout_and_the_window_span_a_delay_in_the_costs(problem, delay):
         assert algorithm.transitions - before <= most
     assert algorithm.lengths.delay == delay
     assert min(algorithm.lengths.rollout, algorithm.lengths.window) >= delay
+
+
+@pytest.mark.parametrize(("age", "narrow"), [(64, False), (256, True)])
+def test_scales_close_in_on_a_policy_that_orders_alike_everywhere_only_once_it_has_aged(age, narrow):
+    algorithm = learner(Pipeline(4, 0), 10**9, pairs=128)
+    algorithm.step()
+    orders = 4 * torch.rand(256, 4, generator=algorithm.generator).double()
+    algorithm.actor.encoding.fit(orders)
+    orders[:192] /= 400  # all but the explorers'
+    algorithm.pool.state, algorithm.updates = orders, age
+    algorithm._rescale()
+    assert bool(algorithm.networks.distance(orders).quantile(0.9) > LOST) == narrow
 
 
 def test_a_given_rollout_that_ends_within_a_delay_keeps_the_window_short():
