@@ -96,6 +96,18 @@ def test_a_rare_loss_in_a_few_states_that_need_the_opposite_action_is_found():
     assert all(gap is None or gap > 0.015 for gap in gaps)  # either brings a note
 
 
+@pytest.mark.slow
+def test_needless_care_among_states_of_unlike_risks_seldom_shows_a_small_gap():
+    problem = Precaution(50, 1e-3)
+    problem.risks = torch.tensor([0.02, 0.5, 2.0], dtype=torch.float64)[torch.arange(50) % 3]
+    care = (torch.arange(50) % 6 > 0).double()[:, None]  # needless in 8 states: 7.4% above the best
+    gaps = [
+        estimate_gap(problem, ActionTable(care), 16 * 10**5, torch.Generator().manual_seed(seed)).gap
+        for seed in range(20)
+    ]
+    assert sum(gap is not None and gap <= 0.015 for gap in gaps) <= 1  # the others bring a note
+
+
 def test_too_few_draws_to_tell_safe_states_from_lucky_ones_never_show_a_small_gap():
     problem = Precaution(50, 1e-3, exposed=2)
     policy = ActionTable(constant(problem, 1.0))  # 33% above the best
