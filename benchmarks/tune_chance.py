@@ -27,15 +27,37 @@ class Known(NamedTuple):
     run: Callable  # of the parameters and a NumPy generator: the cost, and then each constrained output
     means: Callable  # the same, in expectation
     levels: list  # that the constrained outputs must reach
-    best: float
+    least: Callable  # the least cost at which they reach any given levels
+    trials: int = 1  # the 0s and 1s that a call's constrained output is the mean of
+
+    def excess(self, cost):
+        return cost / self.least(self.levels) - 1
+
+    def floor(self):
+        """The excess cost of the margin alone, if the best point were known and every call went to testing it.
+
+        A one-sided test at 95% passes a point with this margin in half of the runs, so it bounds the median.
+        """
+        levels = np.array(self.levels)
+        errors = np.sqrt(levels * (1 - levels) / (self.trials * BUDGET))
+        return self.excess(self.least(levels + norm.ppf(0.95) * errors))
 
 
-def least(means, levels, start):
-    """The optimum of a smooth problem in one vector."""
-    slack = {"type": "ineq", "fun": lambda x: np.subtract(means({"x": x})[1:], levels)}
-    found = scipy.optimize.minimize(lambda x: means({"x": x})[0], start, constraints=slack, tol=1e-10)
-    assert found.success
-    return found.fun
+def smooth(means, start):
+    """`Known.least` for a smooth problem in one vector."""
+
+    def least(levels):
+        slack = {"type": "ineq", "fun": lambda x: np.subtract(means({"x": x})[1:], levels)}
+        found = scipy.optimize.minimize(lambda x: means({"x": x})[0], start, constraints=slack, tol=1e-9)
+        assert found.success
+        return found.fun
+
+    return least
+
+
+def listed(costs, chances):
+    """`Known.least` for a list of points that includes the best ones."""
+    return lambda levels: costs[chances >= levels[0] - 1e-12].min()
 
 
 def stock():
@@ -45,7 +67,7 @@ def stock():
         lambda p, draw: (p["x"], draw.normal(100, 20) <= p["x"]),
         lambda p: (p["x"], norm.cdf(p["x"], 100, 20)),
         [0.9],
-        norm.ppf(0.9, 100, 20),
+        lambda levels: norm.ppf(levels[0], 100, 20),
     )
 
 
@@ -59,9 +81,7 @@ def depots():
     def run(p, draw):
         return prices @ p["x"], (draw.normal(mean, spread) <= p["x"]).all()
 
-    return Known(
-        {"x": Box([0] * 3, [250, 150, 100])}, run, means, [0.9], least(means, [0.9], mean + 2 * spread)
-    )
+    return Known({"x": Box([0] * 3, [250, 150, 100])}, run, means, [0.9], smooth(means, mean + 2 * spread))
 
 
 def loads():
@@ -75,7 +95,7 @@ def loads():
         cost = np.square(p["x"] - draw.normal(wanted)).sum() + 20
         return cost, (draw.normal(1, 0.2, (10, 5)) @ p["x"] <= 12).mean()
 
-    return Known({"x": Box([0] * 5, 6)}, run, means, [0.95], least(means, [0.95], 0.7 * wanted))
+    return Known({"x": Box([0] * 5, 6)}, run, means, [0.95], smooth(means, 0.7 * wanted), trials=10)
 
 
 def two_markets():
@@ -91,7 +111,7 @@ def two_markets():
     def run(p, draw):
         return cost(p["x"]), *(draw.normal([60, 70], [6, 9]) <= reach @ p["x"])
 
-    return Known({"x": Box([0] * 3, 70)}, run, means, [0.9, 0.8], least(means, [0.9, 0.8], [40, 40, 50]))
+    return Known({"x": Box([0] * 3, 70)}, run, means, [0.9, 0.8], smooth(means, [40, 40, 50]))
 
 
 def spares():
@@ -101,7 +121,7 @@ def spares():
         lambda p, draw: (p["x"], draw.poisson(40) <= p["x"]),
         lambda p: (p["x"], poisson.cdf(p["x"], 40)),
         [0.9],
-        poisson.ppf(0.9, 40),
+        listed(np.arange(200), poisson.cdf(np.arange(200), 40)),
     )
 
 
@@ -114,7 +134,8 @@ def cover_poisson_demands(space, prices, rates, days, share, margins):
         lambda p, draw: (prices @ p["x"], (draw.poisson(rates, (days, len(rates))) <= p["x"]).mean()),
         lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).mean()),
         [share],
-        (tried @ prices)[poisson.cdf(tried, rates).mean(1) >= share].min(),
+        listed(tried @ prices, poisson.cdf(tried, rates).mean(1)),
+        trials=days * len(rates),
     )
 
 
@@ -131,13 +152,16 @@ def machines():
     def cost(count, speed):
         return 20 + count * (4 + speed**2)
 
-    needed = 12 * math.exp(0.15 * norm.ppf(0.9))
+    def least(levels):
+        needed = 12 * math.exp(0.15 * norm.ppf(levels[0]))
+        return min(cost(count, needed / count) for count in range(3, 21))
+
     return Known(
         {"count": Integers(1, 20), "speed": Box(0.5, 6)},
         lambda p, draw: (cost(**p), 12 * draw.lognormal(0, 0.15) <= p["count"] * p["speed"]),
         lambda p: (cost(**p), norm.cdf(math.log(p["count"] * p["speed"] / 12) / 0.15)),
         [0.9],
-        min(cost(count, needed / count) for count in range(3, 21)),
+        least,
     )
 
 
@@ -151,7 +175,7 @@ def six_parts():
     def run(p, draw):
         return prices @ p["x"], (draw.normal(mean, mean / 10) <= p["x"]).all()
 
-    return Known({"x": Box([0] * 6, 250)}, run, means, [0.8], least(means, [0.8], 1.2 * mean))
+    return Known({"x": Box([0] * 6, 250)}, run, means, [0.8], smooth(means, 1.2 * mean))
 
 
 def rare_overload():
@@ -161,7 +185,7 @@ def rare_overload():
         lambda p, draw: (p["x"], draw.lognormal(3, 0.08) <= p["x"]),
         lambda p: (p["x"], norm.cdf(math.log(p["x"]), 3, 0.08)),
         [0.99],
-        math.exp(norm.ppf(0.99, 3, 0.08)),
+        lambda levels: math.exp(norm.ppf(levels[0], 3, 0.08)),
     )
 
 
@@ -174,7 +198,7 @@ def kit():
         lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= p["x"]).all()),
         lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).prod()),
         [0.9],
-        (kits @ prices)[poisson.cdf(kits, rates).prod(1) >= 0.9].min(),
+        listed(kits @ prices, poisson.cdf(kits, rates).prod(1)),
     )
 
 
@@ -190,8 +214,8 @@ def portfolio():
         gain = draw.normal(mean, spread) @ p["x"]
         return 20 - gain, gain >= -2
 
-    best = least(lambda p: means({"x": p["x"] ** 2}), [0.95], np.ones(5))
-    return Known({"x": Shares(5)}, run, means, [0.95], best)
+    least = smooth(lambda p: means({"x": p["x"] ** 2}), np.ones(5))
+    return Known({"x": Shares(5)}, run, means, [0.95], least)
 
 
 def deadline():
@@ -205,7 +229,7 @@ def deadline():
     def run(p, draw):
         return prices @ p["x"], draw.normal(work, 0.2 * work) @ (1 / p["x"]) <= 8
 
-    return Known({"x": Box([0.2] * 4, 12)}, run, means, [0.95], least(means, [0.95], [2.0, 4, 1.2, 3]))
+    return Known({"x": Box([0.2] * 4, 12)}, run, means, [0.95], smooth(means, [2.0, 4, 1.2, 3]))
 
 
 def blend():
@@ -220,8 +244,8 @@ def blend():
     def run(p, draw):
         return prices @ p["x"], *(draw.normal(content, 0.15 * content) @ p["x"] >= [40, 45])
 
-    best = least(lambda p: means({"x": p["x"] ** 2}), [0.9, 0.9], np.full(4, 2.2))
-    return Known({"x": Box([0] * 4, 30)}, run, means, [0.9, 0.9], best)
+    least = smooth(lambda p: means({"x": p["x"] ** 2}), np.full(4, 2.2))
+    return Known({"x": Box([0] * 4, 30)}, run, means, [0.9, 0.9], least)
 
 
 def reservoir():
@@ -234,7 +258,7 @@ def reservoir():
         cost = p["x"][0] + draw.exponential(0.02) * p["x"][1] ** 2 + draw.normal(50, 10)
         return cost, draw.gamma(25, 6) <= p["x"] @ [1, 2]
 
-    return Known({"x": Box([0, 0], [400, 100])}, run, means, [0.95], least(means, [0.95], [100, 50]))
+    return Known({"x": Box([0, 0], [400, 100])}, run, means, [0.95], smooth(means, [100, 50]))
 
 
 def overbooking():
@@ -246,7 +270,7 @@ def overbooking():
         lambda p, draw: (570 - fares @ p["x"], (draw.binomial(p["x"], shows) <= seats).all()),
         lambda p: (570 - fares @ p["x"], binom.cdf(seats, p["x"], shows).prod()),
         [0.9],
-        570 - (sales @ fares)[binom.cdf(seats, sales, shows).prod(1) >= 0.9].max(),
+        listed(570 - sales @ fares, binom.cdf(seats, sales, shows).prod(1)),
     )
 
 
@@ -259,6 +283,55 @@ def wards():
         days=14,
         share=0.9,
         margins=range(13),
+    )
+
+
+def bakery():
+    """Three batches under skewed demands, which must all suffice. A shortage is bought in, so the cost is noisy."""
+    prices, shapes, scales = np.array([1.0, 2.5, 1.5]), np.array([40, 25, 60]), np.array([3, 2, 1.2])
+
+    def means(p):
+        x = p["x"]
+        short = shapes * scales * gamma.sf(x, shapes + 1, scale=scales) - x * gamma.sf(
+            x, shapes, scale=scales
+        )
+        return prices @ (x + 2 * short), gamma.cdf(x, shapes, scale=scales).prod()
+
+    def run(p, draw):
+        short = (draw.gamma(shapes, scales) - p["x"]).clip(0)
+        return prices @ (p["x"] + 2 * short), not short.any()
+
+    return Known({"x": Box([0] * 3, [300, 200, 200])}, run, means, [0.85], smooth(means, [150.0, 65, 90]))
+
+
+def beam():
+    """The width and depth of a cantilever, whose stress under two random loads must stay below its strength."""
+    mean, spread = np.array([1000.0, 500, 40000]), np.array([100, 100, 2000])
+
+    def weights(width, depth):
+        return np.array([-600 / (width * depth**2), -600 / (width**2 * depth), 1])
+
+    def means(p):
+        return np.prod(p["x"]), norm.cdf(weights(*p["x"]) @ mean / np.linalg.norm(weights(*p["x"]) * spread))
+
+    def run(p, draw):
+        return np.prod(p["x"]), weights(*p["x"]) @ draw.normal(mean, spread) >= 0
+
+    return Known({"x": Box([1, 1], 6)}, run, means, [0.9], smooth(means, [2.3, 3.8]))
+
+
+def fleet():
+    """The vans of four towns, each of which may be in repair, and which must meet all the towns' orders."""
+    prices, rates, orders = np.array([1.0, 1.2, 1.5, 2]), np.array([45, 30, 60, 20]), np.arange(150)
+    # By the town and the count of its vans.
+    served = poisson.pmf(orders, rates[:, None]) @ binom.sf(orders[:, None] - 1, np.arange(121), 0.9)
+    fleets = rates + np.array(list(itertools.product(range(6, 28), repeat=4)))
+    return Known(
+        {"x": Integers([0] * 4, 120)},
+        lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= draw.binomial(p["x"], 0.9)).all()),
+        lambda p: (prices @ p["x"], served[range(4), p["x"]].prod()),
+        [0.8],
+        listed(fleets @ prices, served[range(4), fleets].prod(1)),
     )
 
 
@@ -275,12 +348,12 @@ DEVELOPED_ON = (
     kit,
     portfolio,
 )
-HELD_OUT = deadline, blend, reservoir, overbooking, wards
+HELD_OUT = deadline, blend, reservoir, overbooking, wards, bakery, beam, fleet
 PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT}
 
 
 def attempt(problem, seed):
-    """The answer's excess cost as a share, its largest miss of a constraint, and the result."""
+    """The answer's excess cost as a share, the part of that which its margin costs, its largest miss, and the result."""
     names = ["cost", *(f"chance {k}" for k in range(len(problem.levels)))]
     result = tune(
         lambda p, seed: dict(zip(names, problem.run(p, np.random.default_rng(seed)), strict=True)),
@@ -292,7 +365,8 @@ def attempt(problem, seed):
         seed=seed,
     )
     cost, *chances = problem.means(result.best)
-    return cost / problem.best - 1, max(np.subtract(problem.levels, chances)), result
+    margin = problem.excess(problem.least(chances))
+    return problem.excess(cost), margin, max(np.subtract(problem.levels, chances)), result
 
 
 def main():
@@ -307,8 +381,11 @@ def main():
         # Each problem has its own seeds, or one lucky run of normal draws would show in all of them.
         first = options.first_seed + 1000 * list(PROBLEMS).index(name)
         problem, seeds = PROBLEMS[name](), range(first, first + options.seeds)
-        excesses, misses, results = zip(*(attempt(problem, seed) for seed in seeds), strict=True)
+        excesses, margins, misses, results = zip(*(attempt(problem, seed) for seed in seeds), strict=True)
         targets.at_most(f"{name}: median excess cost", 100 * np.median(excesses), 2, "%")
+        targets.note(f"{name}: floor of the median", 100 * problem.floor(), "%")
+        targets.note(f"{name}: median cost of the margin", 100 * np.median(margins), "%")
+        targets.note(f"{name}: median search error", 100 * np.median(np.subtract(excesses, margins)), "%")
         targets.note(f"{name}: largest excess cost", 100 * max(excesses), "%")
         targets.at_most(f"{name}: largest miss of a constraint", max(misses), 0.005)
         targets.note(f"{name}: runs shown feasible", sum(result.feasible for result in results))
