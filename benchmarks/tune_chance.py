@@ -47,10 +47,18 @@ def smooth(means, start):
     """`Known.least` for a smooth problem in one vector."""
 
     def least(levels):
-        slack = {"type": "ineq", "fun": lambda x: np.subtract(means({"x": x})[1:], levels)}
-        found = scipy.optimize.minimize(lambda x: means({"x": x})[0], start, constraints=slack, tol=1e-9)
+        def slack(x):  # in normal quantiles, which do not level off
+            return norm.ppf(np.clip(means({"x": x})[1:], 1e-12, 1 - 1e-12)) - norm.ppf(levels)
+
+        unit = means({"x": np.array(start)})[0]
+        found = scipy.optimize.minimize(
+            lambda x: 100 * means({"x": x})[0] / unit,
+            start,
+            constraints={"type": "ineq", "fun": slack},
+            tol=1e-4,
+        )
         assert found.success
-        return found.fun
+        return found.fun * unit / 100
 
     return least
 
@@ -353,7 +361,7 @@ PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT}
 
 
 def attempt(problem, seed):
-    """The answer's excess cost as a share, the part of that which its margin costs, its largest miss, and the result."""
+    """The answer's excess cost as a share, the part that its margin costs, its largest miss, and the result."""
     names = ["cost", *(f"chance {k}" for k in range(len(problem.levels)))]
     result = tune(
         lambda p, seed: dict(zip(names, problem.run(p, np.random.default_rng(seed)), strict=True)),
@@ -388,6 +396,8 @@ def main():
         targets.note(f"{name}: median search error", 100 * np.median(np.subtract(excesses, margins)), "%")
         targets.note(f"{name}: largest excess cost", 100 * max(excesses), "%")
         targets.at_most(f"{name}: largest miss of a constraint", max(misses), 0.005)
+        wrong = sum(result.feasible and miss > 0 for result, miss in zip(results, misses, strict=True))
+        targets.note(f"{name}: runs wrongly shown feasible", wrong)
         targets.note(f"{name}: runs shown feasible", sum(result.feasible for result in results))
     targets.finish()
 
