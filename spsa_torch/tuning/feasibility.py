@@ -180,9 +180,12 @@ class _Sites:
         # A chance that has always held has no finite log-odds, so it takes the score test.
         everywhere, seeds = np.vstack([*self.rows.values()]), self.surface.clean_seeds
         clean = np.where((seeds > 0) & (everywhere <= 0).all(0), seeds + len(everywhere), 0)
+        # Where other calls have failed, one site of many may owe its record to luck: Bonferroni's correction.
+        among_many = -scipy.special.ndtri((1 - _LEVELS[1]) / len(self.rows))
+        quantiles = np.maximum(self._quantiles[1], among_many * (everywhere > 0).any(0))
         for k, point in enumerate(points):
             if (rows := self.rows.get((point + 0.0).tobytes())) is not None:
-                margins = self._quantiles[1] * np.sqrt(self._noise / np.maximum(len(rows), clean))
+                margins = quantiles * np.sqrt(self._noise / np.maximum(len(rows), clean))
                 direct = ((rows[0] + margins) / self.surface.scales)[1:]
                 unanimous = (self._two_valued & (rows <= 0).all(0))[1:]
                 excess[k] = np.where(unanimous, np.minimum(direct, excess[k]), excess[k])
