@@ -58,6 +58,12 @@ class Cloud:
     def u(self, z: np.ndarray) -> np.ndarray:
         return z[..., self.free] @ self._whitening
 
+    def from_u(self, u: np.ndarray) -> np.ndarray:
+        """The z (points, entries)."""
+        z = np.zeros((len(u), self.space.size))
+        z[:, self.free] = u @ self.root
+        return z
+
     def limits(self, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest z, if a real entry may go only `share` of the way to its bounds."""
         shares = np.where(self.space.whole, 1.0, share)

@@ -77,8 +77,7 @@ class Refinement:
         frames = self._random.standard_normal((math.ceil(count / 2 / cloud.size), cloud.size, cloud.size))
         u = np.linalg.qr(frames).Q.swapaxes(1, 2).reshape(-1, cloud.size)[: count // 2]
         u *= cloud.size**0.5 * np.resize(_RADII, len(u))[:, None]
-        z = np.zeros((count, self.space.size))
-        z[:, cloud.free] = np.stack([u, -u], 1).reshape(count, -1) @ cloud.root
+        z = cloud.from_u(np.stack([u, -u], 1).reshape(count, -1))
         points = [self.space.feasible(each)[0] for each in cloud.points(z.clip(*cloud.limits(_TO_BOUND)))]
         if not experiment.has_noisy_constraint:  # noise may show only near the bound
             points[-1] = points[0]

@@ -13,6 +13,7 @@ import scipy.special
 
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
+from spsa_torch.tuning.joint import JointChance, log_likelihood
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.links import Link, choose_link
 from spsa_torch.tuning.regression import LEVEL, LINEAR, PRODUCTS, RADIAL, SQUARES, Regression
@@ -22,6 +23,12 @@ _WINDOW = 1.6  # times a probe's usual distance, at which a call counts half
 _LENGTH = 3.0  # probes' widths in each coordinate, over which the quadratic's error is correlated
 _BIAS = 0.3  # of the level that the probes give, over the change from probe to probe
 _MISFIT = 0.03, 0.4  # the least and the most of that error, over the change from probe to probe
+_JOINT_WINDOW = 4.0  # times the square of the quadratic's window
+_JOINT_SHORTFALL = (
+    3.0  # of the nearby calls' log-likelihood, beyond which a chance is not taken for a joint one
+)
+_JOINT_WEIGHT = 0.5
+_JOINT_RADIUS = 0.6  # of the probes' width, over which a joint chance is turned into a quadratic
 
 
 class ProbedPoints:
@@ -76,6 +83,10 @@ class Surface:
         self.scales, self._coefficients, self._covariances, self.noises, self.flat = map(
             np.array, zip(*fits, strict=True)
         )
+        wide_weights = 1 / (1 + (distances / (_JOINT_WINDOW * window)) ** 4)
+        for k, link in enumerate(self.links):
+            if link.two_valued and size > 1 and not self.flat[k]:
+                self._blend_joint(k, z, probes.rows[:, self.columns[k]] < 0, weights * near, wide_weights)
         self.clean_seeds = len(np.unique(probes.seeds[near])) * (values <= 0).all(1)
         """For each column, the count of the nearby probes' seeds if none of those probes broke its bound, or else 0."""
         self.rates = self.scales * [link.rate for link in self.links]
@@ -149,6 +160,30 @@ class Surface:
         means = features @ self._coefficients.T + np.einsum("cps,cs->pc", whitened, self._innovations)
         variances = ((features @ self._covariances) * features).sum(-1) - np.square(whitened).sum(-1)
         return means, np.sqrt((variances.T + self._misfits**2 + self._level_variances).clip(0))
+
+    def _blend_joint(
+        self, k: int, z: np.ndarray, held: np.ndarray, weights: np.ndarray, wide_weights: np.ndarray
+    ) -> None:
+        """Average column `k` with a `JointChance`, unless the nearby calls speak against that.
+
+        Either can be the worse: the quadratic by its noise, and the product where its curves have the wrong shape.
+        """
+        cloud, link, scale = self.cloud, self.links[k], self.scales[k]
+        near, used = weights > 0, wide_weights > 0.01
+        signs = -np.sign(cloud.u(np.eye(z.shape[1])[cloud.free]) @ self.slopes()[0][k])
+        joint = JointChance(z[used][:, cloud.free], held[used], wide_weights[used], signs)
+        excesses = link.mean_and_slope(scale * self.quadratic(z[near])[:, k])[0]
+        by_quadratic, by_joint = (
+            log_likelihood(chances, held[near], weights[near])
+            for chances in ((link.high - excesses) / (link.high - link.low), joint(z[near][:, cloud.free]))
+        )
+        if by_joint < by_quadratic - _JOINT_SHORTFALL:
+            return
+        u = _JOINT_RADIUS * np.random.default_rng(0).standard_normal((3 * len(self._kinds), cloud.size))
+        around = cloud.from_u(np.vstack([u, -u]))
+        predictors = link.predictor(link.high - (link.high - link.low) * joint(around[:, cloud.free])) / scale
+        coefficients = np.linalg.lstsq(self._features(around), predictors, rcond=1e-8)[0]
+        self._coefficients[k] += _JOINT_WEIGHT * (coefficients - self._coefficients[k])
 
     def _predictors(self, means: np.ndarray) -> np.ndarray:
         """(columns, points)."""

@@ -156,6 +156,50 @@ def test_stocks_that_must_all_suffice_are_found_in_a_box_far_wider_than_their_de
 
 
 @pytest.mark.slow
+def test_a_stock_that_starts_with_much_to_spare_is_brought_down_to_the_others():
+    def run(p, seed):
+        return {
+            "cost": p["x"].sum(),
+            "served": (np.random.default_rng(seed).normal(20, 4, 6) <= p["x"]).all(),
+        }
+
+    space, start = {"x": Box([0] * 6, 100)}, {"x": [30, 30, 30, 30, 90, 90]}
+    costs = [
+        tune(run, space, 3000, start=start, constraints={"served": Box(0.9, 1)}, seed=seed).cost
+        for seed in range(5)
+    ]
+    assert np.median(costs) < 1.02 * 6 * NormalDist(20, 4).inv_cdf(0.9 ** (1 / 6))
+
+
+@pytest.mark.slow
+def test_one_point_of_many_whose_calls_all_hold_by_luck_does_not_outweigh_the_others():
+    demand, runs_with_luck = NormalDist(100, 10), 0
+    for seed in range(4):
+        counts, lucky = collections.Counter(), []
+
+        def run(p, seed, counts=counts, lucky=lucky):
+            counts[p["stock"]] += 1
+            if not lucky and counts[p["stock"]] == 4 and demand.cdf(p["stock"]) < 0.945:
+                lucky.append(p["stock"])
+            return stock(p, seed) | ({"served": True} if p["stock"] in lucky else {})
+
+        result = tune(run, {"stock": Box(0, 300)}, 3000, constraints={"served": Box(0.95, 1)}, seed=seed)
+        runs_with_luck += len(lucky)
+        assert demand.cdf(result.best["stock"]) > 0.945
+    assert runs_with_luck
+
+
+@pytest.mark.slow
+def test_a_chance_that_jumps_from_never_to_always_is_shown_to_hold_just_beyond_the_jump():
+    def run(p, seed):
+        return {"cost": p["x"], "served": p["x"] >= 37}
+
+    result = tune(run, {"x": Box(0, 100)}, 3000, constraints={"served": Box(0.95, 1)})
+    assert result.feasible
+    assert 37 <= result.best["x"] < 37.5
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*calls failed")
 def test_a_constrained_answer_keeps_clear_of_where_the_calls_fail():
     def run(p, seed):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from spsa_torch import Box, Integers, Shares
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.goal import Side
+from spsa_torch.tuning.joint import JointChance
 from spsa_torch.tuning.links import Link, choose_link
 from spsa_torch.tuning.multipliers import Multipliers
 from spsa_torch.tuning.regression import LEVEL, LINEAR, Regression
@@ -52,6 +53,16 @@ def test_a_chance_on_shared_seeds_gets_its_logistic_curve_with_errors_of_about_t
         scores.append((fit.coefficients - truth) / np.sqrt(fit.covariance.diagonal()))
     assert np.abs(np.mean(scores, 0)).max() < 0.6
     assert np.std(scores, 0) == pytest.approx(1, abs=0.5)
+
+
+def test_a_joint_chance_finds_each_entrys_curve_and_the_entry_that_plays_no_part():
+    def chance(z):
+        return scipy.special.expit(3 + 2 * z[:, 0]) * scipy.special.expit(2 - z[:, 1])
+
+    random = np.random.default_rng(0)
+    z, elsewhere = random.standard_normal((5000, 3)), random.uniform(-1.5, 1.5, (100, 3))
+    joint = JointChance(z, random.random(5000) < chance(z), np.ones(5000), np.ones(3))
+    assert joint(elsewhere) == pytest.approx(chance(elsewhere), abs=0.04)
 
 
 def test_noise_that_a_seed_shares_leaves_the_slopes_exact():
