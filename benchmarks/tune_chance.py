@@ -343,6 +343,62 @@ def fleet():
     )
 
 
+def ten_parts():
+    """Ten stocks that must all suffice at once."""
+    prices = np.array([1, 2, 1, 3, 1, 1.5, 2, 1, 1, 4])
+    mean = np.array([20.0, 35, 50, 25, 60, 40, 30, 45, 55, 15])
+    spread = mean * [0.1, 0.2, 0.15, 0.1, 0.12, 0.2, 0.15, 0.1, 0.2, 0.15]
+
+    def means(p):
+        return prices @ p["x"], norm.cdf(p["x"], mean, spread).prod()
+
+    def run(p, draw):
+        return prices @ p["x"], (draw.normal(mean, spread) <= p["x"]).all()
+
+    return Known({"x": Box([0] * 10, 150)}, run, means, [0.9], smooth(means, mean + 2.3 * spread))
+
+
+def suppliers():
+    """Six suppliers of uncertain yield, who must fill one order together."""
+    prices, yields = np.array([1, 1.3, 0.9, 1.6, 1.1, 1.4]), np.array([1, 1.5, 0.8, 2, 1.1, 1.5])
+    spread = yields * [0.2, 0.3, 0.1, 0.4, 0.25, 0.2]
+
+    def means(p):
+        return prices @ p["x"], norm.sf(30, yields @ p["x"], np.linalg.norm(spread * p["x"]))
+
+    def run(p, draw):
+        return prices @ p["x"], draw.normal(yields, spread) @ p["x"] >= 30
+
+    least = smooth(lambda p: means({"x": p["x"] ** 2}), np.full(6, 2.1))
+    return Known({"x": Box([0] * 6, 20)}, run, means, [0.9], least)
+
+
+def buffers():
+    """Four buffers that must all outlast exponential delays, so that the cost is steep in the level."""
+    prices, delays = np.array([3.0, 2, 1, 2]), np.array([1, 2, 3, 1.5])
+
+    def means(p):
+        return prices @ p["x"] + 20, gamma.cdf(p["x"], 1, scale=delays).prod()
+
+    def run(p, draw):
+        return prices @ p["x"] + draw.normal(20, 3), (draw.exponential(delays) <= p["x"]).all()
+
+    return Known({"x": Box([0] * 4, 30)}, run, means, [0.8], smooth(means, 3 * delays))
+
+
+def small_kit():
+    """Five small whole stocks that must all suffice at once."""
+    prices, rates = np.array([2.0, 3, 5, 4, 1]), np.array([12, 8, 5, 15, 20])
+    kits = rates + np.array(list(itertools.product(range(2, 15), repeat=5)))
+    return Known(
+        {"x": Integers([0] * 5, 50)},
+        lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= p["x"]).all()),
+        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).prod()),
+        [0.9],
+        listed(kits @ prices, poisson.cdf(kits, rates).prod(1)),
+    )
+
+
 DEVELOPED_ON = (
     stock,
     depots,
@@ -357,7 +413,8 @@ DEVELOPED_ON = (
     portfolio,
 )
 HELD_OUT = deadline, blend, reservoir, overbooking, wards, bakery, beam, fleet
-PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT}
+HARD = ten_parts, suppliers, buffers, small_kit
+PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT + HARD}
 
 
 def attempt(problem, seed):
