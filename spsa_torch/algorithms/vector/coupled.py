@@ -194,8 +194,9 @@ class CoupledActorCritic(Algorithm):
         """`Stage.floor`, but lower in a system that mixes slowly, where one choice matters less than the critic errs.
 
         The floor makes the policy forget old evidence. Without that of many updates it would swing with the errors.
+        A level keeps the floor, which brings it back from a bound: an unstable plant seems to mix slowly too.
         """
-        share = 1.0 if self.dynamics.can_end else self.lengths.fading / SLOW_FADING
+        share = 1.0 if self.actor.ordered or self.dynamics.can_end else self.lengths.fading / SLOW_FADING
         return self.stage.floor * min(max(share, _LEAST_FLOOR_SHARE), 1.0)
 
     def _note_losses(self, pairs: Bundle) -> None:
