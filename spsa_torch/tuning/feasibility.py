@@ -25,6 +25,7 @@ _BESIDE = 0.25  # of the probes' width
 _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
+_OPTIMISM = 2.0  # standard errors that are taken off a noisy cost at first, where parameters are whole
 # A margin is that of a one-sided test at the first level. It widens, at most to the second, until the third holds for
 # missing a probability by no more than half a percentage point.
 _LEVELS = 0.95, 0.975, 0.997
@@ -141,6 +142,7 @@ class _Sites:
         space = self.experiment.space
         lattice = (space.whole | (space.low == space.high)).all()
         noise = self._noise[1:] / self.surface.scales[1:] ** 2
+        optimism = _OPTIMISM * (space.whole.any() and self._noise[0] > 0)
         if lattice:  # the other half may be needed for a safer neighbour
             calls_left //= 2
 
@@ -152,6 +154,7 @@ class _Sites:
             # A neighbour can only be judged by calling it, so at first it gets the benefit of the doubt.
             if lattice:
                 means[:, 1:] -= max(0, 1 - 2 * progress) * doubt
+            means[:, 0] -= optimism * max(0, 1 - 2 * progress) * errors[:, 0]
             means[:, 1:] += margins + 1e-6
             means[:, 0] += (
                 _CAUTION * min(1, progress if lattice else 2 * progress) * (errors[:, 0] + doubt.mean(1))

@@ -116,10 +116,12 @@ def test_a_run_out_of_time_returns_the_best_so_far_and_scores_it(monkeypatch):
     assert low < 1.25 + (result.best["x"] - 1) ** 2 + (result.best["n"] - 7) ** 2 < high
 
 
-def test_the_time_stands_for_the_budget_under_constraints_too(monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_time_stands_for_the_budget_under_constraints_too(monkeypatch, seed):
     function = Counted()
     monkeypatch.setattr(time, "monotonic", lambda: function.count)
-    result = tune(function, BOWL, 10**6, seconds=500, constraints={"load": Box(-9, 1)})
+    result = tune(function, BOWL, 10**6, seconds=500, constraints={"load": Box(-9, 1)}, seed=seed)
     assert result.feasible
     assert result.best == {"x": pytest.approx(0.53, abs=0.045), "n": 7}  # the bound is at x = 4/7
 
