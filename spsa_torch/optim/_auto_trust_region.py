@@ -98,6 +98,7 @@ class TrustRegion:
     deterministic: bool = True  # whether those of the best point have been equal in different steps too
     best_loss: float = math.nan
     standstill: int = 0  # comparisons since the model last found a better point
+    has_stood_still: bool = False
     last_failure: int = -100  # the last step with a loss that was not finite
 
     @classmethod
@@ -111,8 +112,11 @@ class TrustRegion:
 
     @property
     def recommended(self) -> np.ndarray:
-        """The answer, unless a loss without noise has long been no better there than at the best point."""
-        return self.best if self._stands_still else self.answer
+        """The answer, until a loss without noise has long been no better there than at the best point.
+
+        From then on it is the best point. The answer has not been measured, and at a wall it often lies beyond.
+        """
+        return self.best if self.has_stood_still and self.exact and self.deterministic else self.answer
 
     @property
     def search_is_due(self) -> bool:
@@ -144,7 +148,7 @@ class TrustRegion:
         self.centre = self.previous = moved + (self.centre - self.answer)
         self.best = self.answer = moved
         self.progress.current, self.progress.best = [], []
-        self.best_loss, self.standstill = math.nan, 0
+        self.best_loss, self.standstill, self.has_stood_still = math.nan, 0, False
 
     def probe_shape(self, space: FlatParameters) -> np.ndarray:
         """The shape, narrowed for the entries that are near a bound, as in an interior-point method."""
@@ -315,6 +319,7 @@ class TrustRegion:
         elif verdict == "worse":
             self.trust = max(self.trust / _DISTRUST, _DISTRUST**-3)
             self._fall_back(self.best)
+        self.has_stood_still |= self.standstill >= _STANDSTILL
         return verdict != "worse"
 
     def _survives(self, usable: np.ndarray, comparing: bool) -> bool:

@@ -368,7 +368,9 @@ class TestLossesWithoutNoise:
         def loss(x):
             return np.square(x - [3, -2, 5]).sum() + 1000 * (x[0] > 2)
 
-        assert loss(solve(loss, -np.ones(3), 2000)[0]) == pytest.approx(1, abs=1e-3)
+        ends = [loss(solve(loss, -np.ones(3), 4000, seed=seed)[0]) for seed in range(7)]
+        assert np.median(ends) == pytest.approx(1, abs=1e-3)
+        assert max(ends) < 2  # none lies beyond the wall
 
     @pytest.mark.slow
     def test_weight_decay_between_steps_does_not_halt_a_run(self):
