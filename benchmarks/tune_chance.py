@@ -79,9 +79,8 @@ def stock():
     )
 
 
-def depots():
-    """Three stocks that must all suffice at once."""
-    prices, mean, spread = np.array([1.0, 2, 4]), np.array([100, 60, 30]), np.array([20, 8, 5])
+def normal_stocks(space, prices, mean, spread, level, start):
+    """Stocks that must all cover their normal demands at once. The exact solver begins at `start`."""
 
     def means(p):
         return prices @ p["x"], norm.cdf(p["x"], mean, spread).prod()
@@ -89,7 +88,13 @@ def depots():
     def run(p, draw):
         return prices @ p["x"], (draw.normal(mean, spread) <= p["x"]).all()
 
-    return Known({"x": Box([0] * 3, [250, 150, 100])}, run, means, [0.9], smooth(means, mean + 2 * spread))
+    return Known({"x": space}, run, means, [level], smooth(means, start))
+
+
+def depots():
+    """Three stocks that must all suffice at once."""
+    prices, mean, spread = np.array([1.0, 2, 4]), np.array([100, 60, 30]), np.array([20, 8, 5])
+    return normal_stocks(Box([0] * 3, [250, 150, 100]), prices, mean, spread, 0.9, mean + 2 * spread)
 
 
 def loads():
@@ -176,14 +181,7 @@ def machines():
 def six_parts():
     """Six stocks that must all suffice at once, in a box that is far wider than their demands vary."""
     prices, mean = np.array([1, 2, 3, 1, 2, 1.5]), np.array([50.0, 80, 30, 100, 60, 40])
-
-    def means(p):
-        return prices @ p["x"], norm.cdf(p["x"], mean, mean / 10).prod()
-
-    def run(p, draw):
-        return prices @ p["x"], (draw.normal(mean, mean / 10) <= p["x"]).all()
-
-    return Known({"x": Box([0] * 6, 250)}, run, means, [0.8], smooth(means, 1.2 * mean))
+    return normal_stocks(Box([0] * 6, 250), prices, mean, mean / 10, 0.8, 1.2 * mean)
 
 
 def rare_overload():
@@ -197,17 +195,22 @@ def rare_overload():
     )
 
 
-def kit():
-    """Three whole stocks that must all suffice at once."""
-    prices, rates = np.array([3.0, 5, 8]), np.array([60, 40, 25])
-    kits = np.array(list(itertools.product(*(range(rate, rate + 30) for rate in rates))))
+def poisson_stocks(space, prices, rates, margins):
+    """Whole stocks that must all cover their Poisson demands at once. The best lie within `margins` of the rates."""
+    kits = rates + np.array(list(itertools.product(margins, repeat=len(rates))))
     return Known(
-        {"x": Integers([0] * 3, 150)},
+        {"x": space},
         lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= p["x"]).all()),
         lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).prod()),
         [0.9],
         listed(kits @ prices, poisson.cdf(kits, rates).prod(1)),
     )
+
+
+def kit():
+    """Three whole stocks that must all suffice at once."""
+    prices, rates = np.array([3.0, 5, 8]), np.array([60, 40, 25])
+    return poisson_stocks(Integers([0] * 3, 150), prices, rates, range(30))
 
 
 def portfolio():
@@ -348,14 +351,7 @@ def ten_parts():
     prices = np.array([1, 2, 1, 3, 1, 1.5, 2, 1, 1, 4])
     mean = np.array([20.0, 35, 50, 25, 60, 40, 30, 45, 55, 15])
     spread = mean * [0.1, 0.2, 0.15, 0.1, 0.12, 0.2, 0.15, 0.1, 0.2, 0.15]
-
-    def means(p):
-        return prices @ p["x"], norm.cdf(p["x"], mean, spread).prod()
-
-    def run(p, draw):
-        return prices @ p["x"], (draw.normal(mean, spread) <= p["x"]).all()
-
-    return Known({"x": Box([0] * 10, 150)}, run, means, [0.9], smooth(means, mean + 2.3 * spread))
+    return normal_stocks(Box([0] * 10, 150), prices, mean, spread, 0.9, mean + 2.3 * spread)
 
 
 def suppliers():
@@ -389,14 +385,7 @@ def buffers():
 def small_kit():
     """Five small whole stocks that must all suffice at once."""
     prices, rates = np.array([2.0, 3, 5, 4, 1]), np.array([12, 8, 5, 15, 20])
-    kits = rates + np.array(list(itertools.product(range(2, 15), repeat=5)))
-    return Known(
-        {"x": Integers([0] * 5, 50)},
-        lambda p, draw: (prices @ p["x"], (draw.poisson(rates) <= p["x"]).all()),
-        lambda p: (prices @ p["x"], poisson.cdf(p["x"], rates).prod()),
-        [0.9],
-        listed(kits @ prices, poisson.cdf(kits, rates).prod(1)),
-    )
+    return poisson_stocks(Integers([0] * 5, 50), prices, rates, range(2, 15))
 
 
 DEVELOPED_ON = (

@@ -11,6 +11,9 @@ from typing import NamedTuple
 LARGE_ESTIMATE = 0.015
 """Above this an estimate deserves a note. Noise alone often reaches 1% on a small budget."""
 
+LARGE_SAVING = 0.05
+"""No estimate is small if this share of the cost may be hidden from it."""
+
 VAGUE = 0.1
 """Two savings that differ by more than this share of the cost cannot show that the gap is small."""
 

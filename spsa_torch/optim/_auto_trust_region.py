@@ -116,7 +116,7 @@ class TrustRegion:
 
         From then on it is the best point. The answer has not been measured, and at a wall it often lies beyond.
         """
-        return self.best if self.has_stood_still and self.exact and self.deterministic else self.answer
+        return self.best if self.has_stood_still and self._noiseless else self.answer
 
     @property
     def search_is_due(self) -> bool:
@@ -240,8 +240,12 @@ class TrustRegion:
         return self.step_count % 4 == 1
 
     @property
+    def _noiseless(self) -> bool:
+        return self.exact and self.deterministic
+
+    @property
     def _stands_still(self) -> bool:
-        return self.exact and self.deterministic and self.standstill >= _STANDSTILL
+        return self._noiseless and self.standstill >= _STANDSTILL
 
     @property
     def _noise(self) -> float:
@@ -307,7 +311,7 @@ class TrustRegion:
         repeated = bool(at_best == self.best_loss)
         self.deterministic &= repeated or math.isnan(self.best_loss)
         self.best_loss, self.standstill = float(at_best), self.standstill + 1
-        if verdict is None and repeated and self.exact and self.deterministic and at_answer < at_best:
+        if verdict is None and repeated and self._noiseless and at_answer < at_best:
             verdict = "better"  # without noise, one comparison is proof
             self.progress.improve()
         if verdict == "better":

@@ -142,6 +142,8 @@ class _Sites:
         space = self.experiment.space
         lattice = (space.whole | (space.low == space.high)).all()
         noise = self._noise[1:] / self.surface.scales[1:] ** 2
+        # A neighbour can only be judged by calling it, so at first it gets the benefit of the doubt.
+        benefit = max(0, 1 - 2 * progress)
         optimism = _OPTIMISM * (space.whole.any() and self._noise[0] > 0)
         if lattice:  # the other half may be needed for a safer neighbour
             calls_left //= 2
@@ -151,10 +153,9 @@ class _Sites:
             doubt = errors[:, 1:]
             final = doubt * np.sqrt((noise + 1e-300) / (noise + 1e-300 + calls_left * doubt**2))
             margins = self._margins(np.maximum(final, progress**4 * doubt))
-            # A neighbour can only be judged by calling it, so at first it gets the benefit of the doubt.
             if lattice:
-                means[:, 1:] -= max(0, 1 - 2 * progress) * doubt
-            means[:, 0] -= optimism * max(0, 1 - 2 * progress) * errors[:, 0]
+                means[:, 1:] -= benefit * doubt
+            means[:, 0] -= optimism * benefit * errors[:, 0]
             means[:, 1:] += margins + 1e-6
             means[:, 0] += (
                 _CAUTION * min(1, progress if lattice else 2 * progress) * (errors[:, 0] + doubt.mean(1))

@@ -24,9 +24,8 @@ _LENGTH = 3.0  # probes' widths in each coordinate, over which the quadratic's e
 _BIAS = 0.3  # of the level that the probes give, over the change from probe to probe
 _MISFIT = 0.03, 0.4  # the least and the most of that error, over the change from probe to probe
 _JOINT_WINDOW = 4.0  # times the square of the quadratic's window
-_JOINT_SHORTFALL = (
-    3.0  # of the nearby calls' log-likelihood, beyond which a chance is not taken for a joint one
-)
+# Of the nearby calls' log-likelihood, beyond which a chance is not taken for a joint one.
+_JOINT_SHORTFALL = 3.0
 _JOINT_WEIGHT = 0.5
 _JOINT_RADIUS = 0.6  # of the probes' width, over which a joint chance is turned into a quadratic
 

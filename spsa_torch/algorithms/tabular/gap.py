@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs, saving_between
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE, LARGE_SAVING, Costs, saving_between
 from spsa_torch.algorithms.tabular.allocation import FEWEST_DRAWS, sample_by_occupancy, sample_in_rounds
 from spsa_torch.algorithms.tabular.box_menu import add_alternatives
 from spsa_torch.algorithms.tabular.empirical import Sample
@@ -20,7 +20,6 @@ from spsa_torch.policies.tabular import TabularPolicy
 _CHECK_SHARE = 0.25  # of the budget, for the fresh samples
 _REPLICATIONS, _LEAST_REPLICATED_DRAWS = 8, 10
 _SCANT_DRAWS = 6  # of each action
-_LARGE_SAVING = 0.05  # no estimate is small if the sharing of rare costs may hide so much
 
 
 class SampledGap(NamedTuple):
@@ -54,7 +53,7 @@ def estimate_gap(
     if saving is not None and saving < LARGE_ESTIMATE and first.stop_sharing():
         # The states that have met no rare cost may really be free of it.
         alone = Costs(first.cost(first.evaluate(own)), first.cost(first.solve(values)[1]))
-        if alone.saving > max(_LARGE_SAVING, hopeful.saving + LARGE_ESTIMATE):
+        if alone.saving > max(LARGE_SAVING, hopeful.saving + LARGE_ESTIMATE):
             saving = None
     gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
     return SampledGap(gap, spent + second.transitions)

@@ -24,7 +24,7 @@ from collections.abc import Sequence
 
 import torch
 
-from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs, saving_between
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE, LARGE_SAVING, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
 from spsa_torch.optim import Box
@@ -43,7 +43,7 @@ from spsa_torch.scoring.vector.visits import Subject
 
 # Of the budget. Only a sure saving is followed by another round, so constant actions may take the later ones' shares.
 _PILOT_SHARE, _ROUNDS, _ROUNDS_IN_A_TRAP = 0.04, (0.66, 0.15, 0.15), (0.46, 0.3, 0.2)
-_PLAINLY_SMALL, _LARGE_SAVING = 0.01, 0.05
+_PLAINLY_SMALL = 0.01
 _WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
 _MOST_REPEATED = 0.3
 _RETRIAL_SHARE = 0.65  # of what the first round has left
@@ -95,7 +95,7 @@ def estimate_gap(
         if _is_noisy(first.challengers) and (winner := _winner([detour(subject, left, generator)])):
             return _large_gap(subject, winner, [], generator)
     gap = _small_gap(first.challengers, ahead)
-    backfired = first.challengers[-1].measured.at_least(-2) < -_LARGE_SAVING
+    backfired = first.challengers[-1].measured.at_least(-2) < -LARGE_SAVING
     doubtful = trapped or subject.unsettled or ahead or backfired
     return None if doubtful and (gap or 0.0) <= LARGE_ESTIMATE else gap
 
@@ -107,7 +107,7 @@ def _is_plainly_small(challengers: list[Challenger]) -> bool:
 
 def _has_misled(challengers: list[Challenger]) -> bool:
     """Noise cannot explain the most cautious challenger's shortfall, so a large one shows that the values are wrong."""
-    return challengers[-1].shortfall > _LARGE_SAVING
+    return challengers[-1].shortfall > LARGE_SAVING
 
 
 def _is_noisy(challengers: list[Challenger]) -> bool:
@@ -116,7 +116,7 @@ def _is_noisy(challengers: list[Challenger]) -> bool:
 
 def _is_precise(challenger: Challenger) -> bool:
     """Whether its trial would have shown a large saving."""
-    return 2 * challenger.measured.error <= _LARGE_SAVING
+    return 2 * challenger.measured.error <= LARGE_SAVING
 
 
 def _small_gap(challengers: list[Challenger], others: Sequence[Challenger] = ()) -> float | None:
