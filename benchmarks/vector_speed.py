@@ -40,7 +40,7 @@ class Drift(VectorSimulator):
         self.size, self.microseconds = size, microseconds
 
     def initial_state(self, count, generator):
-        return torch.randn(count, self.size, generator=generator)
+        return torch.randn(count, self.size, generator=generator, device=self.device)
 
     def forward(self, state, action, generator):
         until = time.thread_time() + 1e-6 * self.microseconds * len(state)

@@ -10,15 +10,27 @@ from torch import Tensor, nn
 from spsa_torch._errors import InputError
 
 
+def global_generators() -> list[torch.Generator]:
+    """Torch's for the CPU, and for each GPU once CUDA is in use."""
+    return [torch.default_generator, *torch.cuda.default_generators]
+
+
 @contextlib.contextmanager
-def global_randomness(generator: torch.Generator) -> Iterator[None]:
-    """Seed torch's global generator, the only one that distributions draw from, and put it back afterwards."""
-    before = torch.get_rng_state()
-    torch.default_generator.manual_seed(int(torch.randint(2**63 - 1, (), generator=generator)))
+def globally_seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global generators, the only ones that distributions draw from, and put them back afterwards."""
+    before = [(each, each.get_state()) for each in global_generators()]
+    for each, _ in before:
+        each.manual_seed(seed)
     try:
         yield
     finally:
-        torch.set_rng_state(before)
+        for each, state in before:
+            each.set_state(state)
+
+
+def global_randomness(generator: torch.Generator) -> contextlib.AbstractContextManager[None]:
+    """`globally_seeded`, by one draw from `generator`."""
+    return globally_seeded(int(torch.randint(2**63 - 1, (), generator=generator)))
 
 
 def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:

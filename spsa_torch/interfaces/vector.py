@@ -1,7 +1,8 @@
 """A Markov decision process whose state is a vector of numbers, so that its states need no list."""
 
+import contextlib
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -125,6 +126,21 @@ def observed(problem: VectorSimulator, state: Tensor) -> Tensor:
             f"for {len(state)} states, got {described(seen)}"
         )
     return seen.double() if seen.dtype == torch.bool else seen.detach()
+
+
+@contextlib.contextmanager
+def naming_the_device(problem: VectorSimulator) -> Iterator[None]:
+    """Code that was written on a CPU seldom says where its tensors belong."""
+    try:
+        yield
+    except (RuntimeError, TypeError) as error:
+        if problem.device.type == "cpu" or problem.device.type not in str(error):
+            raise
+        raise InputError(
+            f"{type(problem).__name__} does not run on {problem.device}: give device=self.device wherever it makes a "
+            f"tensor or draws random numbers, and hold its constant tensors with register_buffer. "
+            f"Torch says: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def recheck(problem: VectorSimulator) -> None:

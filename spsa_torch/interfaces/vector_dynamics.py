@@ -18,7 +18,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.user_code import described
-from spsa_torch.interfaces.vector import VectorSimulator, defines, observed, recheck
+from spsa_torch.interfaces.vector import VectorSimulator, defines, naming_the_device, observed, recheck
 
 _OVERFLOW = 1e100  # so that squares and sums of what is kept stay finite
 
@@ -235,7 +235,8 @@ class Dynamics:
         return observed(self.problem, state)
 
     def _first_states(self, count: int, generator: torch.Generator) -> Tensor:
-        state = self.problem.initial_state(count, self._generator.manual_seed(_seed(generator)))
+        with naming_the_device(self.problem):
+            state = self.problem.initial_state(count, self._generator.manual_seed(_seed(generator)))
         if not isinstance(state, Tensor) or state.ndim != 2 or len(state) != count or not state.shape[1]:
             raise InputError(
                 f"{self.name}.initial_state must return a tensor of shape ({count}, d) when count is {count}, "

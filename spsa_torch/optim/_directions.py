@@ -8,14 +8,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spsa_torch.optim._bits import covering_words, numbers, random_words, to_signs
+from spsa_torch.optim._bits import Words, beside, covering_words, numbers, odd_words, random_words, to_signs
 
+_CPU = torch.device("cpu")
 _SHUFFLED_TOGETHER = 1024  # rows of a Hadamard cycle
 
 
@@ -52,7 +53,8 @@ class Random(Directions):
     """Independent signs."""
 
     def draw(self, request: Request) -> Tensor:
-        words = random_words(_keys(request.seed, request.directions), covering_words(request.coordinates))
+        positions = covering_words(request.coordinates, request.device)
+        words = random_words(_keys(request.seed, request.directions), positions)
         return to_signs(words, request.coordinates, request.dtype, request.device)
 
 
@@ -82,11 +84,13 @@ class Hadamard(Directions):
 
     def draw(self, request: Request) -> Tensor:
         columns = range(request.coordinates.start + 1, request.coordinates.stop + 1)
+        which = request.seed, request.cycle, request.directions, self.shuffle
         if self.per_row:
-            rows, flips = _rows(request.seed, request.cycle, request.directions, self.shuffle)
-            words = _flipped(_sylvester_per_row(rows, columns, request), flips, columns)
+            rows, flips = _rows(*which)
+            words = _flipped(_sylvester_per_row(rows, columns, request), flips, covering_words(columns, _CPU))
         else:
-            words = _hadamard_words(request.seed, request.cycle, request.directions, self.shuffle, columns)
+            make = _cached_hadamard_words if request.device == _CPU else _hadamard_words
+            words = make(*which, columns, request.device)
         return to_signs(words, columns, request.dtype, request.device)
 
 
@@ -135,15 +139,20 @@ def _rows(seed: int, cycle: int, directions: range, shuffle: bool) -> tuple[np.n
     return (rows - low + tables[nth, low]) * (factors[nth, 0] | 1) % cycle, flips[nth]
 
 
-# A step needs each piece's signs three times. As bits, those of 30 million parameters take 4 MB.
-@lru_cache(maxsize=128)
-def _hadamard_words(seed: int, cycle: int, directions: range, shuffle: bool, columns: range) -> np.ndarray:
+def _hadamard_words(
+    seed: int, cycle: int, directions: range, shuffle: bool, columns: range, device: torch.device
+) -> Any:
     rows, flips = _rows(seed, cycle, directions, shuffle)
-    return _flipped(_sylvester(rows, columns), flips, columns)
+    positions = covering_words(columns, device)
+    return _flipped(_sylvester(rows, positions), flips, positions)
 
 
-def _flipped(words: np.ndarray, flips: np.ndarray | None, columns: range) -> np.ndarray:
-    return words if flips is None else words ^ random_words(flips, covering_words(columns))
+# A step needs each piece's signs three times. As bits, those of 30 million parameters take 4 MB.
+_cached_hadamard_words = lru_cache(maxsize=128)(_hadamard_words)
+
+
+def _flipped(words: Words, flips: np.ndarray | None, positions: Words) -> Words:
+    return words if flips is None else words ^ random_words(flips, positions)
 
 
 def _parities(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -158,9 +167,10 @@ def _packed(bits: np.ndarray) -> np.ndarray:
 _FIRST_WORDS = _packed(_parities(numbers(range(64)), numbers(range(64))))
 
 
-def _sylvester(rows: np.ndarray, columns: range) -> np.ndarray:
-    """The words that cover these columns. Each is the row's first word, or its complement."""
-    return _FIRST_WORDS[rows % 64] ^ -_parities(rows >> 6, covering_words(columns)).astype(np.uint64)
+def _sylvester(rows: np.ndarray, positions: Words) -> Words:
+    """The rows' words at these positions. Each is the row's first word, or its complement."""
+    first, high = beside(positions, _FIRST_WORDS[rows % 64]), beside(positions, rows[:, None] >> 6)
+    return first ^ odd_words(high & positions)
 
 
 def _sylvester_per_row(rows: np.ndarray, columns: range, request: Request) -> np.ndarray:

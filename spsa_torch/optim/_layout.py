@@ -1,4 +1,4 @@
-"""The parameters, cut into pieces that fit the processor's cache.
+"""The parameters, cut into pieces that fit the processor's cache, or that keep an accelerator busy.
 
 Every pass of a step goes piece by piece, so its temporaries stay small however large the model is.
 """
@@ -20,6 +20,7 @@ Group = dict[str, Any]
 
 _PIECE = 2**18  # entries
 _MOST_SIGNS = 2**20  # drawn at once
+_ACCELERATED = 2**6  # times as many of either off the CPU, where a kernel must outlast its launch
 # A draw has a fixed cost, which a small model shares among its next directions.
 _AHEAD, _SIGNS_AHEAD = 128, 2**16
 _FREE = Constraint()
@@ -65,7 +66,7 @@ class Layout:
         self.size = 0
         for parameter, group in members:
             coupled = group["constraint"].coupled_dimensions if group["constraint"] else 0
-            for index in _cuts(parameter.shape, coupled):
+            for index in _cuts(parameter.shape, coupled, _PIECE * _room(parameter)):
                 piece = Piece(parameter, group, index, self.size)
                 if one_sided:
                     piece.constraint = piece.constraint.one_sided()
@@ -89,7 +90,7 @@ class Layout:
 
     def combination(self, piece: Piece, first: int, weights: np.ndarray) -> Tensor:
         """The sum of the directions from `first` on, by weights (directions,) or (directions, rows)."""
-        batch = max(1, _MOST_SIGNS // len(piece.coordinates))
+        batch = max(1, _MOST_SIGNS * _room(piece.live) // len(piece.coordinates))
         total = self._combination(piece, first, weights[:batch])
         for done in range(batch, len(weights), batch):
             total += self._combination(piece, first + done, weights[done : done + batch])
@@ -117,7 +118,7 @@ class Layout:
         if self.size > _SIGNS_AHEAD:
             self._drawn.clear()
         run = self._runs[piece]
-        if count * (run[-1].coordinates.stop - run[0].coordinates.start) > _MOST_SIGNS:
+        if count * (run[-1].coordinates.stop - run[0].coordinates.start) > _MOST_SIGNS * _room(piece.live):
             run = [piece]
         wanted = range(first, first + max(count, min(_AHEAD, _SIGNS_AHEAD // self.size)))
         span = range(run[0].coordinates.start, run[-1].coordinates.stop)
@@ -145,15 +146,19 @@ def identity(parameter: Tensor) -> tuple[Any, ...]:
     return parameter.data_ptr(), parameter.device, parameter.dtype, parameter.shape, parameter.stride()
 
 
-def _cuts(shape: torch.Size, coupled: float) -> Iterator[tuple[slice, ...]]:
+def _room(tensor: Tensor) -> int:
+    return 1 if tensor.is_cpu else _ACCELERATED
+
+
+def _cuts(shape: torch.Size, coupled: float, most: int) -> Iterator[tuple[slice, ...]]:
     """The indices of a tensor's pieces, in row-major order. The last `coupled` dimensions stay whole."""
-    if shape.numel() <= _PIECE or coupled >= len(shape):
+    if shape.numel() <= most or coupled >= len(shape):
         yield ()
         return
     axis = 0
-    while math.prod(shape[axis + 1 :]) > _PIECE and axis + 1 < len(shape) - coupled:
+    while math.prod(shape[axis + 1 :]) > most and axis + 1 < len(shape) - coupled:
         axis += 1
-    length = max(1, _PIECE // math.prod(shape[axis + 1 :]))
+    length = max(1, most // math.prod(shape[axis + 1 :]))
     for leading in itertools.product(*map(range, shape[:axis])):
         for start in range(0, shape[axis], length):
             yield (*(slice(k, k + 1) for k in leading), slice(start, start + length))
@@ -164,7 +169,7 @@ def _runs(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
     for _, alike in itertools.groupby(pieces, lambda piece: (piece.dtype, piece.live.device)):
         run: list[Piece] = []
         for piece in alike:
-            if run and piece.coordinates.stop - run[0].coordinates.start > _PIECE:
+            if run and piece.coordinates.stop - run[0].coordinates.start > _PIECE * _room(piece.live):
                 yield run
                 run = []
             run.append(piece)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spsa_torch._errors import InputError
+from spsa_torch.interfaces.user_code import globally_seeded
 from spsa_torch.interfaces.vector import VectorSimulator, defines, observed
 
 _PER_STATE = ("observe", "feasible")
@@ -68,6 +69,5 @@ def checked_periods(period: Tensor | int | None, state: Tensor, horizon: int | N
 
 def own_module(problem: VectorSimulator, method: str, seed: int) -> Any:
     """A copy of what `make_policy` or `make_critic` returns, with random weights that `seed` fixes."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with globally_seeded(seed):
         return copy.deepcopy(getattr(problem, method)())

@@ -18,9 +18,10 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
-from spsa_torch.runtime.workers import CONTEXT, become_worker, cores
+from spsa_torch.runtime.workers import CONTEXT, SPAWNING, become_worker, cores
 
 _PATIENCE = 0.1  # seconds that `collect` waits, and so how soon a request to stop is seen
+_NO_CUDA_IN_A_FORK = ("CUDA in forked subprocess", "CUDA error: initialization error")
 
 
 class Ending(NamedTuple):
@@ -30,6 +31,12 @@ class Ending(NamedTuple):
     error: str | None
     """The traceback, or what else went wrong."""
     seconds: float
+
+
+class _Job(NamedTuple):
+    key: int
+    arguments: tuple
+    began: float
 
 
 class Caller(ABC):
@@ -71,12 +78,16 @@ class InProcess(Caller):
 
 
 class OnProcesses(Caller):
-    """A worker that dies or passes the time limit fails its own job and no other, and a new one takes its place."""
+    """A worker that dies or passes the time limit fails its own job and no other, and a new one takes its place.
+
+    If a call shows that the function needs a GPU, which a fork cannot use, it is made again in a spawned process.
+    """
 
     def __init__(self, function: Callable[..., Any], count: int, timeout: float | None) -> None:
         self._function, self._count, self._timeout = _Portable(function), count, timeout
         self._workers: dict[Connection, Any] = {}
-        self._busy: dict[Connection, tuple[int, float]] = {}  # the job, and when it began
+        self._busy: dict[Connection, _Job] = {}
+        self._context = CONTEXT
         self._eager = count if CONTEXT.get_start_method() == "fork" else 0
 
     @property
@@ -91,7 +102,7 @@ class OnProcesses(Caller):
             except OSError:  # it died while it was idle, through no job's fault
                 self._end(line)
             else:
-                self._busy[line] = key, time.monotonic()
+                self._busy[line] = _Job(key, arguments, time.monotonic())
                 return
 
     def collect(self) -> list[tuple[int, Ending]]:
@@ -102,9 +113,13 @@ class OnProcesses(Caller):
         ready: list[Any] = multiprocessing.connection.wait(list(self._busy), patience)
         # A line that is not ready may still have passed the time limit, or be held open by a dead worker's child.
         overdue = time.monotonic() - patience
-        lines = [line for line, (_, began) in self._busy.items() if line in ready or began < overdue]
+        lines = [line for line, job in self._busy.items() if line in ready or job.began < overdue]
         endings = [(line, self._ending(line, line in ready)) for line in lines]
-        return [(self._busy.pop(line)[0], ending) for line, ending in endings if ending is not None]
+        ended = [(self._busy.pop(line), ending) for line, ending in endings if ending is not None]
+        again = [job for job, ending in ended if self._context is not SPAWNING and _lacks_the_gpu(ending)]
+        if again:
+            self._spawn_instead([*again, *self._busy.values()])
+        return [(job.key, ending) for job, ending in ended if not (again and _lacks_the_gpu(ending))]
 
     def close(self) -> None:
         for line in self._workers:
@@ -112,8 +127,14 @@ class OnProcesses(Caller):
         for line in list(self._workers):
             self._end(line)
 
+    def _spawn_instead(self, jobs: list[_Job]) -> None:
+        self.close()
+        self._context, self._busy = SPAWNING, {}
+        for job in jobs:
+            self.submit(job.key, job.arguments)
+
     def _ending(self, line: Connection, ready: bool) -> Ending | None:
-        seconds, alive = time.monotonic() - self._busy[line][1], ready or self._workers[line].is_alive()
+        seconds, alive = time.monotonic() - self._busy[line].began, ready or self._workers[line].is_alive()
         if ready or line.poll():
             with contextlib.suppress(EOFError, OSError):
                 return line.recv()
@@ -126,10 +147,10 @@ class OnProcesses(Caller):
         return Ending(None, f"its process died, with status {self._end(line)}", seconds)
 
     def _start(self) -> Connection:
-        line, far_end = CONTEXT.Pipe()
-        forked = CONTEXT.get_start_method() == "fork"
+        line, far_end = self._context.Pipe()
+        forked = self._context.get_start_method() == "fork"
         threads = 1 if forked else max(1, cores() // self._count)  # OpenMP's threads do not survive a fork
-        worker = CONTEXT.Process(target=_answer, args=(self._function, far_end, threads, forked))
+        worker = self._context.Process(target=_answer, args=(self._function, far_end, threads, forked))
         worker.start()
         far_end.close()
         self._workers[line] = worker
@@ -235,6 +256,10 @@ def _attempt(function: Callable[..., Any], arguments: tuple, key: int | None = N
     except (Exception, SystemExit):
         value, error = None, traceback.format_exc()
     return Ending(value, error, time.monotonic() - began)
+
+
+def _lacks_the_gpu(ending: Ending) -> bool:
+    return any(sign in (ending.error or "") for sign in _NO_CUDA_IN_A_FORK)
 
 
 def _too_slow(timeout: float, seconds: float) -> Ending:

@@ -19,6 +19,8 @@ Work = Callable[[Any, StopRequest, Callable[[float], None]], Any]
 
 # A fork inherits the imports, which take longer than most runs do.
 CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+# A fork cannot use a GPU if its parent has so much as asked whether there is one.
+SPAWNING: Any = multiprocessing.get_context("spawn")
 
 
 def cores() -> int:
@@ -64,22 +66,22 @@ class News(NamedTuple):
     """Set once it has ended; a `ChildProcessError` if its process died."""
 
 
-def work_apart(work: Work, jobs: Sequence[Any], stop: StopRequest) -> Iterator[News]:
+def work_apart(work: Work, jobs: Sequence[Any], stop: StopRequest, on_gpu: bool = False) -> Iterator[News]:
     """Do the jobs on all cores. A job that kills its process harms no other.
 
     After `stop`, no job starts, and those under way are asked to stop too.
     """
-    waiting = list(reversed(jobs))
+    context, waiting = SPAWNING if on_gpu else CONTEXT, list(reversed(jobs))
     workers: dict[Connection, Any] = {}
     busy: dict[Connection, Any] = {}
-    stopping = CONTEXT.RawValue("b", 0)  # not a signal, which on Windows kills before a worker can save
+    stopping = context.RawValue("b", 0)  # not a signal, which on Windows kills before a worker can save
     try:
         while busy or (waiting and not stop):
             while waiting and not stop and len(busy) < cores():
                 line = next((line for line in workers if line not in busy), None)
                 if line is None:
-                    line, far_end = CONTEXT.Pipe()
-                    workers[line] = CONTEXT.Process(target=_serve, args=(work, far_end, stopping))
+                    line, far_end = context.Pipe()
+                    workers[line] = context.Process(target=_serve, args=(work, far_end, stopping))
                     workers[line].start()
                     far_end.close()
                 busy[line] = waiting.pop()

@@ -19,6 +19,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.interfaces.environments import as_problem
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.tabular import Values
+from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.problems import building
 from spsa_torch.runtime import folder
 from spsa_torch.runtime.cluster import Cluster
@@ -71,7 +72,8 @@ def fit(
         start: The policy to start from: a function or module like ``policy_module``, a run's folder, a
             table of actions, or a system's parameters. It is also the result, unless the learned policy proves better.
             ``policy-search`` tunes the parameters of a module that is given here.
-        device: Where a `VectorSimulator` and its networks are put, such as ``"cuda"``.
+        device: Where a `VectorSimulator` and its networks are put, such as ``"cuda"``. By default it stays
+            where it is.
         score_budget: The transitions that score the policy, and as many again that estimate its gap. By default
             each is a share of the training's.
         callbacks: Lightning's callbacks. One that sets ``trainer.should_stop`` interrupts the run.
@@ -89,6 +91,8 @@ def fit(
     own = None if isinstance(given_problem, str | Path) else given_problem
     home = None if out is None else Path(out)
     rule = _rule(start)
+    if device is None and isinstance(own, VectorSimulator) and own.device.type != "cpu":
+        device = own.device
     changes = {
         "budget": budget,
         "seconds": seconds,

@@ -35,7 +35,7 @@ def replicate(
     work = functools.partial(_replication, settings, home, allow_import)
     _require_unchanged(settings, home, allow_import, seeds)
     if cluster is None:
-        ended = _on_cores(work, seeds, stop)
+        ended = _on_cores(work, seeds, stop, settings.device != "cpu")
     else:
         shares = cluster.call(_on_rank, [(work, seeds[rank :: cluster.size]) for rank in range(cluster.size)])
         ended = [replication for share in shares for replication in share]
@@ -57,10 +57,10 @@ def _require_unchanged(settings: Config, home: Path, allow_import: bool, seeds: 
         return Run(own, allow_import=allow_import).require_same_problem(checkpoint, home)
 
 
-def _on_cores(work: Work, seeds: Sequence[int], stop: StopRequest) -> list[Replication]:
+def _on_cores(work: Work, seeds: Sequence[int], stop: StopRequest, on_gpu: bool) -> list[Replication]:
     ended = []
     with _progress(seeds) as show:
-        for seed, share, result in work_apart(work, seeds, stop):
+        for seed, share, result in work_apart(work, seeds, stop, on_gpu):
             show(seed, share)
             if isinstance(result, Replication):
                 ended.append(result)

@@ -38,13 +38,18 @@ def with_lora(model):
 
 
 def loss(model):
-    return model(input_ids=TOKENS, labels=LABELS).loss
+    return model(input_ids=TOKENS.to(model.device), labels=LABELS.to(model.device)).loss
 
 
-@pytest.fixture
-def trainer(tmp_path):
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def trainer(tmp_path, request):
     def build(model, optimizer=GIVEN_GAINS, *, kind=ForwardOnly, data=DATA, callbacks=None, **options):
-        quiet = {"use_cpu": True, "disable_tqdm": True, "report_to": "none", "save_strategy": "no"}
+        quiet = {
+            "use_cpu": request.param == "cpu",
+            "disable_tqdm": True,
+            "report_to": "none",
+            "save_strategy": "no",
+        }
         arguments = transformers.TrainingArguments(tmp_path, **quiet | {"max_steps": 4} | options)
         given = {"optimizer_cls_and_kwargs": optimizer}
         if isinstance(optimizer, torch.optim.Optimizer):
@@ -59,7 +64,7 @@ def logged(trainer, name):
 
 
 def assert_same_weights(first, second, atol=0.0):
-    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=atol)
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=atol, check_device=False)
 
 
 @pytest.mark.parametrize(("batch", "micro_batches"), [(8, 1), (2, 4), (3, 3)])
@@ -74,7 +79,7 @@ def test_micro_batches_take_and_log_the_steps_of_a_plain_loop_on_the_whole_batch
     losses = [optimizer.step(lambda: loss(looped)).item() for _ in range(4)]
 
     assert_same_weights(trained, looped, atol=5e-6)
-    assert (trained.lm_head.weight - tiny().lm_head.weight).abs().max() > 1e-3
+    assert (trained.lm_head.weight.cpu() - tiny().lm_head.weight).abs().max() > 1e-3
     assert logged(tuner, "loss") == pytest.approx(losses, abs=1e-4)
     assert outcome.training_loss == pytest.approx(sum(losses) / 4, abs=1e-4)
     assert logged(tuner, "evaluations") == [2, 4, 6, 8]
@@ -105,7 +110,9 @@ def test_with_lora_only_the_adapter_moves(trainer):
     model = with_lora(tiny())
     before = copy.deepcopy(model.state_dict())
     trainer(model).train()
-    moved = [name for name, weight in model.state_dict().items() if not torch.equal(weight, before[name])]
+    moved = [
+        name for name, weight in model.state_dict().items() if not torch.equal(weight.cpu(), before[name])
+    ]
     assert moved == [name for name in before if "lora_" in name]
 
 
@@ -125,7 +132,8 @@ def test_a_run_resumes_bit_for_bit_in_the_middle_of_an_epoch(trainer, tmp_path, 
     unbroken, resumed = build(), build()
     trainer(unbroken, optimizer, save_strategy="steps", save_steps=3, **options).train()
     assert any(
-        not torch.equal(*pair) for pair in zip(unbroken.parameters(), resumed.parameters(), strict=True)
+        not torch.equal(moved.cpu(), first)
+        for moved, first in zip(unbroken.parameters(), resumed.parameters(), strict=True)
     )
     trainer(resumed, optimizer, **options).train(str(tmp_path / "checkpoint-3"))
     assert_same_weights(resumed, unbroken)

@@ -23,6 +23,7 @@ def small_pieces(monkeypatch):
         monkeypatch.setattr(_layout, "_PIECE", 7)
         monkeypatch.setattr(_layout, "_MOST_SIGNS", 16)
         monkeypatch.setattr(_layout, "_SIGNS_AHEAD", 4)
+        monkeypatch.setattr(_layout, "_ACCELERATED", 2)
 
     return shrink
 

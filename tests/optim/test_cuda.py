@@ -10,6 +10,7 @@ from torch import nn
 
 from spsa_torch.optim import Box, Integers, Simplex, cross_check, vmap_losses
 from tests.optim.kinds import KINDS, TARGET, recording, run
+from tests.optim.test_lightning import BATCHES, Model, fit
 
 GPU = "cuda"
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -126,11 +127,48 @@ def test_low_memory_descends(name, dtype):
 
 @pytest.mark.parametrize("name", ["spsa", "auto"])
 def test_low_memory_holds_no_copy(name):
-    x = torch.full((2**25,), 0.02, dtype=torch.bfloat16, device=GPU)
+    x = torch.full((2**30,), 0.02, dtype=torch.bfloat16, device=GPU)
     torch.cuda.reset_peak_memory_stats()
     before = torch.cuda.memory_allocated()
     run(KINDS[name]([x], low_memory=True, seed=0), lambda: x[:4].float().sum(), 2)
     assert torch.cuda.max_memory_allocated() - before < 0.25 * x.nbytes
+
+
+@pytest.mark.parametrize("name", ["spsa", "hadamard", "auto"])
+@pytest.mark.parametrize("low_memory", [False, True])
+def test_a_large_model_takes_the_steps_of_the_cpu_though_its_signs_are_made_on_the_gpu(name, low_memory):
+    def final(device):
+        parts = [
+            torch.full(shape, 0.5, dtype=torch.float64, device=device)
+            for shape in ((77,), (4099, 4101), (5,))
+        ]
+        optimizer = KINDS[name](parts, low_memory=low_memory, seed=0)
+        run(optimizer, lambda: sum(loss(part.view(-1)[-4:]) for part in parts), 3)
+        return torch.cat([part.view(-1) for part in parts])
+
+    assert_alike(final("cpu"), final(GPU))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_and_a_plain_loop_agree(make):
+    trained = Model(make, dropout=0)
+    looped = copy.deepcopy(trained).to(GPU)
+    fit(trained, accelerator=GPU)
+    optimizer = looped.configure_optimizers()
+    for batch in BATCHES:
+        optimizer.step(lambda batch=batch: looped.training_step(batch.to(GPU)))
+    torch.testing.assert_close(trained.state_dict(), looped.cpu().state_dict(), rtol=0, atol=0)
+
+
+def test_the_seed_and_the_losses_pass_through_nccl(make, tmp_path):
+    alone, joined = start(GPU), start(GPU)
+    run(make([alone], seed=2**64 - 1), lambda: loss(alone), 3)
+    torch.distributed.init_process_group("nccl", (tmp_path / "store").as_uri(), rank=0, world_size=1)
+    try:
+        run(make([joined], seed=2**64 - 1, distributed=True), lambda: loss(joined), 3)
+    finally:
+        torch.distributed.destroy_process_group()
+    assert torch.equal(alone, joined)
 
 
 @pytest.mark.parametrize("home", ["cpu", GPU])

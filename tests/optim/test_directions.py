@@ -1,10 +1,11 @@
+import numpy as np
 import scipy.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spsa_torch.optim._bits import numbers, random_words
-from spsa_torch.optim._directions import Coordinates, Hadamard, Random, Request
+from spsa_torch.optim._bits import numbers, random_words, to_signs
+from spsa_torch.optim._directions import Coordinates, Hadamard, Random, Request, _sylvester
 
 SEEDS = st.integers(0, 2**64 - 1)
 KINDS = [Random(), Coordinates(), *(Hadamard(row, mix) for row in (False, True) for mix in (False, True))]
@@ -21,6 +22,18 @@ def draw(kind, shapes, directions, seed=0, coordinates=None, device="cpu"):
 
 def test_the_random_words_are_splitmix64s():
     assert random_words(0, numbers(range(2))).tolist() == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
+
+
+@given(SEEDS, SEEDS, st.integers(0, 2**57))
+def test_the_words_that_an_accelerator_makes_in_torch_give_numpys_signs(key, row, first):
+    def signs(positions):
+        keys, rows = np.array([[key], [0]], np.uint64), np.array([row, 77], np.uint64)
+        words = random_words(keys, positions), _sylvester(rows, positions)
+        return torch.cat(
+            [to_signs(each, range(3, 500), torch.float32, torch.device("cpu")) for each in words]
+        )
+
+    assert torch.equal(signs(torch.arange(first, first + 8)), signs(numbers(range(first, first + 8))))
 
 
 @given(st.integers(1, 200))
@@ -78,7 +91,7 @@ def test_coordinates_take_turns():
     assert torch.equal(draw(Coordinates(), [2, 1], range(3, 9)), torch.eye(3).repeat(2, 1))
 
 
-@given(st.sampled_from(KINDS))
-def test_signs_are_made_on_the_parameters_device(kind):
-    signs = draw(kind, [(7, 10)], range(3), device="meta")
-    assert (signs.shape, signs.device.type) == ((3, 70), "meta")
+@given(st.sampled_from(KINDS), st.sampled_from([10, 150_000]))
+def test_signs_are_made_on_the_parameters_device(kind, width):
+    signs = draw(kind, [(7, width)], range(3), device="meta")
+    assert (signs.shape, signs.device.type) == ((3, 7 * width), "meta")

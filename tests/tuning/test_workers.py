@@ -66,6 +66,22 @@ def test_a_spawned_worker_gets_a_function_that_has_no_name(monkeypatch):
     assert [(key, ending.value) for key, ending in ended] == [(7, 42)]
 
 
+@pytest.mark.slow
+def test_calls_that_a_fork_cannot_make_on_a_gpu_are_made_again_in_spawned_workers():
+    def doubled(x):
+        if "Fork" in type(multiprocessing.current_process()).__name__:
+            raise RuntimeError("Cannot re-initialize CUDA in forked subprocess.")
+        return 2 * x
+
+    with contextlib.closing(callers.OnProcesses(doubled, 2, None)) as caller:
+        caller.submit(0, (10,))
+        caller.submit(1, (21,))
+        ended = []
+        while len(ended) < 2:
+            ended += caller.collect()
+    assert sorted((key, ending.value) for key, ending in ended) == [(0, 20), (1, 42)]
+
+
 def test_forked_workers_do_not_repeat_each_others_global_random_numbers():
     np.random.seed(0)
     with pytest.warns(RuntimeWarning, match="ignores its seed"):

@@ -14,7 +14,8 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.randomness import stream
-from spsa_torch.interfaces.vector import VectorSimulator, defines
+from spsa_torch.interfaces.user_code import global_generators
+from spsa_torch.interfaces.vector import VectorSimulator, defines, naming_the_device
 from spsa_torch.interfaces.vector_adapters import Adapter
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths, shown
 from spsa_torch.interfaces.vector_rules import baseline_actors
@@ -33,12 +34,13 @@ def examine(problem: VectorSimulator, learning: bool = True) -> list[str]:
 
     Without `learning`, only what scoring a rule relies on is tried.
     """
-    trial = _VectorTrial(problem)
-    doubts = [trial.try_the_generator(), trial.try_global_generators(), trial.try_the_mask()]
-    trial.try_separate_rows()
-    if learning:
-        trial.try_the_rest()
-        doubts.append(trial.try_common_numbers())
+    with naming_the_device(problem):
+        trial = _VectorTrial(problem)
+        doubts = [trial.try_the_generator(), trial.try_global_generators(), trial.try_the_mask()]
+        trial.try_separate_rows()
+        if learning:
+            trial.try_the_rest()
+            doubts.append(trial.try_common_numbers())
     found = [doubt for doubt in doubts if doubt]
     for doubt in found:
         warnings.warn(doubt, stacklevel=3)
@@ -219,7 +221,8 @@ class _VectorTrial:
 
 def _global_generators() -> bytes:
     """The states of torch's, NumPy's and Python's."""
-    return pickle.dumps((torch.get_rng_state().numpy(), np.random.get_state(), random.getstate()))
+    states = [each.get_state().numpy() for each in global_generators()]
+    return pickle.dumps((states, np.random.get_state(), random.getstate()))
 
 
 def _check_signatures(problem: VectorSimulator) -> None:
