@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import adverse, demanding, design, held_out, scales, slow, textbook, unseen
+from vector_problems import adverse, demanding, design, held_out, outside, scales, slow, textbook, unseen
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
@@ -126,6 +126,7 @@ def cases():
         "unseen": unseen,
         "slow": slow,
         "scales": scales,
+        "outside": outside,
     }
     for group, module in groups.items():
         for name, make in module.PROBLEMS.items():

@@ -321,7 +321,10 @@ class CoupledActorCritic(Algorithm):
         )
         self.pool.draw_from(visited, self.generator)
         if self.actor.ordered:
-            spread = action.std(0).maximum((self.actor.high - self.actor.low) / 100)
+            unit = start.action_unit(
+                self.actor, action.mean(0), self.pool.paths, self._simulate, self.generator
+            )
+            spread = action.std(0).maximum(unit.minimum((self.actor.high - self.actor.low) / 100))
             self.actor.set_scale(action.mean(0), start.bounded_unit(self.actor, spread))
         self.networks.first_scales(self.rollouts.inputs(visited), self.generator)
         if isinstance(rule, VectorPolicy) and start.same_form(rule, self.policy()):

@@ -1,8 +1,9 @@
 """Where a policy starts: at the best constant action, or at a rule that it imitates."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,9 @@ from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
 
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
-_RUNGS, _SPREADING_STEPS = 12, 5
+_RUNGS, _LADDERS, _SPREADING_STEPS = 12, 3, 5
+_USEFUL = 8  # times the best constant action, beyond which a bound says nothing of the scale
+_SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _SPREAD_PER_PAIR = 8, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
 _SCALE_SAMPLES = 8
@@ -26,7 +29,7 @@ def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
     ending = (_SPAN_PATHS * _longest(pairs) + _SPREAD_PER_PAIR * pairs) * dynamics.can_end
     if not policy.ordered:
         return ending + search
-    return ending + _ROUNDS * search + (_SPREADING_STEPS + _RUNGS + 1) * pairs
+    return ending + (2 * _ROUNDS + 1) * search + (_SPREADING_STEPS + _LADDERS * (_RUNGS + 1)) * pairs
 
 
 def find_span(policy: Decider, paths: Paths, pairs: int, simulate: Simulate, dynamics: Dynamics) -> int:
@@ -57,8 +60,18 @@ def find_scale(
 ) -> None:
     """Start a policy's levels at the best constant action, and find the size of a telling change in them."""
     count, steps = _extent(pairs, span)
-    constant = _best_constant(policy, paths.take(slice(count)), steps, simulate, dynamics, generator)
-    policy.set_scale(constant, _action_unit(policy, constant, paths.take(slice(pairs)), simulate, generator))
+    few = paths.take(slice(count))
+
+    def costs(constants: Tensor) -> Tensor:
+        held = constants.repeat_interleave(len(few.state), 0)
+        return _costs(simulate(Bundle.copies_of(few, len(constants)), held, steps), dynamics)
+
+    constant = _best_constant(policy, _idle(policy), 1.0, costs, generator)
+    if ((policy.low >= 0) | (policy.high <= 0)).any():  # an amount, whose bound may be a mere guess
+        small = _best_small_constant(policy, constant, costs)
+        if not torch.equal(small, constant):
+            constant = _best_constant(policy, small, _useful_share(policy, small), costs, generator)
+    policy.set_scale(constant, action_unit(policy, constant, paths.take(slice(pairs)), simulate, generator))
 
 
 @torch.no_grad()
@@ -82,15 +95,15 @@ def favour_best_choice(
         each.last.bias.copy_(own.flatten())
     count, steps = _extent(pairs, span)
     end = simulate(Bundle.copies_of(paths.take(slice(count)), _CANDIDATES), tried, steps)
-    policy.last.bias.copy_(scores[_cheapest(end, dynamics)].flatten())
+    policy.last.bias.copy_(scores[_costs(end, dynamics).argmin()].flatten())
 
 
-def _cheapest(end: Bundle, dynamics: Dynamics) -> Tensor:
-    """Which copy has cost least. Where only a terminal state stops the costs, one that reaches it comes first."""
+def _costs(end: Bundle, dynamics: Dynamics) -> Tensor:
+    """Each copy's cost. Where only a terminal state stops the costs, one that reaches it comes first."""
     cost = end.cost.sum(1) / (end.duration.sum(1) if dynamics.average else 1)
     if dynamics.problem.discount == 1 and dynamics.problem.horizon is None:
         cost = cost / (1.001 - end.factor.mean(1))
-    return cost.nan_to_num(torch.inf, torch.inf).argmin()
+    return cost.nan_to_num(torch.inf, torch.inf)
 
 
 def _few(pairs: int) -> int:
@@ -107,33 +120,50 @@ def _extent(pairs: int, span: int) -> tuple[int, int]:
     return _few(pairs) * _STEPS // steps, steps
 
 
+def _idle(policy: Decider) -> Tensor:
+    """The action nearest to 0."""
+    return torch.zeros_like(policy.low).clamp(policy.low, policy.high)
+
+
+def _share_of_box(policy: Decider, action: Tensor) -> float:
+    """How far an action lies from `_idle`."""
+    return float(((action - _idle(policy)).abs() / (policy.high - policy.low)).nan_to_num(0.0).max())
+
+
+def _useful_share(policy: Decider, constant: Tensor) -> float:
+    """Of the box, judged by the best constant action. Doing nothing shows no scale."""
+    return min(_USEFUL * _share_of_box(policy, constant), 1.0) or 1.0
+
+
 def _best_constant(
-    policy: Decider,
-    paths: Paths,
-    steps: int,
-    simulate: Simulate,
-    dynamics: Dynamics,
-    generator: torch.Generator,
+    policy: Decider, best: Tensor, share: float, costs: Callable[[Tensor], Tensor], generator: torch.Generator
 ) -> Tensor:
-    """The best of some constant actions, first from all over the box and then from near the best so far."""
-    low, high = policy.low, policy.high
-    best, reach = torch.zeros_like(low).clamp(low, high), high - low
+    """The best of some constant actions, first from all over a `share` of the box and then from near the best."""
+    low, reach = _idle(policy).lerp(policy.low, share), share * (policy.high - policy.low)
     for turn in range(_ROUNDS):
         strata = uniform(low, generator, _CANDIDATES, len(low)).argsort(0)  # a Latin hypercube
         shares = (strata + 0.5) / _CANDIDATES
         tried = best + reach * (shares - 0.5) if turn else low + reach * shares
         tried = _allowed(policy, torch.cat([best[None], tried[1:]]))
-        end = simulate(
-            Bundle.copies_of(paths, _CANDIDATES), tried.repeat_interleave(len(paths.state), 0), steps
-        )
-        best, reach = tried[_cheapest(end, dynamics)], reach / 4
+        best, reach = tried[costs(tried).argmin()], reach / 4
     return best
 
 
-def _action_unit(
+def _best_small_constant(policy: Decider, best: Tensor, costs: Callable[[Tensor], Tensor]) -> Tensor:
+    """`best`, unless it costs notably more than an action that is orders of magnitude smaller than its bounds."""
+    idle = _idle(policy)
+    way = torch.where(policy.high - idle >= idle - policy.low, policy.high, policy.low) - idle
+    least = min(max(_SMALLEST, policy.layout.whole / float(way.abs().max().clamp_min(1))), 1 / 64)
+    shares = torch.from_numpy(np.geomspace(least, 1 / 64, _CANDIDATES - 1)).to(way)
+    tried = _allowed(policy, torch.cat([best[None], idle + shares[:, None] * way]))
+    cost = costs(tried)
+    return tried[cost.argmin()] if cost[0] - cost.min() > _NOTABLE * cost.min().abs() else best
+
+
+def action_unit(
     policy: Decider, constant: Tensor, paths: Paths, simulate: Simulate, generator: torch.Generator
 ) -> Tensor:
-    """A quarter of each component's range, or less if one such change would move the state by more than its spread.
+    """A quarter of each component's useful range, or less if that change would move the state by more than its spread.
 
     Bounds are often far wider than any good action. Each rung of a ladder tries half the change of the one before,
     and the paths take turns at the components.
@@ -141,18 +171,26 @@ def _action_unit(
     count, parts, device = len(paths.state), len(constant), constant.device
     constant = _allowed(policy, constant)
     paths = simulate(Bundle.copies_of(paths, 1), constant.expand(count, -1), _SPREADING_STEPS).paths
-    rungs = 0.5 ** torch.arange(2, _RUNGS + 2, device=device)[:, None] * (policy.high - policy.low)
+    unit = _useful_share(policy, constant) * (policy.high - policy.low) / 4
     moved = torch.arange(count, device=device)[:, None] % parts == torch.arange(parts, device=device)
     signs = torch.where(uniform(moved, generator) < 0.5, -1, 1) * moved
-    actions = _allowed(policy, constant + torch.cat([0 * rungs[:1], rungs])[:, None] * signs)
-    end = simulate(Bundle.copies_of(paths, _RUNGS + 1), actions.flatten(0, 1), 1)
-    states = end.paths.state.double().view(_RUNGS + 1, count, -1)
     shares = moved.double() / moved.sum(0).clamp_min(1)
-    shift = torch.einsum("rnd,np->rpd", (states[1:] - states[0]).abs(), shares)
-    spread = states[0].std(0)
-    varies = spread > 1e-6 * states[0].abs().mean(0)
-    rung = ((shift > spread) & varies).any(2).sum(0).clamp(max=_RUNGS - 1)
-    return bounded_unit(policy, rungs.gather(0, rung[None])[0])
+    for _ in range(_LADDERS):
+        rungs = 0.5 ** torch.arange(_RUNGS, device=device)[:, None] * unit
+        actions = _allowed(policy, constant + torch.cat([0 * rungs[:1], rungs])[:, None] * signs)
+        end = simulate(Bundle.copies_of(paths, _RUNGS + 1), actions.flatten(0, 1), 1)
+        states = end.paths.state.double().view(_RUNGS + 1, count, -1)
+        shift = torch.einsum("rnd,np->rpd", (states[1:] - states[0]).abs(), shares)
+        spread = states[0].std(0)
+        varies = spread > 1e-6 * states[0].abs().mean(0)
+        size = states[0].abs().max()
+        if size > 0 and not (varies.any() or _share_of_box(policy, constant)):  # there is nothing else to go by
+            spread, varies = size / 4, ~varies
+        too_large = ((shift > spread) & varies).any(2).sum(0)
+        unit = rungs.gather(0, too_large.clamp(max=_RUNGS - 1)[None])[0]
+        if (too_large < _RUNGS).all():
+            break
+    return bounded_unit(policy, unit)
 
 
 def bounded_unit(policy: Decider, unit: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ from spsa_torch.interfaces.actions import Choices
 from spsa_torch.optim import Box, Integers
 from spsa_torch.policies.vector_encoding import Encoding, refit
 from spsa_torch.policies.vector_networks import PolicyLayout, PolicyNetwork
+from spsa_torch.problems.building import shipped_problem
 from tests.algorithms.vector.known import Offers, OneState, OwnPlant, Plant, column, learner, trained
+from tests.closed_forms import Regulator, feedback
 
 
 @pytest.mark.slow
@@ -324,6 +326,22 @@ def test_parts_that_pay_only_together_change_together():
     assert algorithm.policy()(torch.zeros(1, 1)).tolist() == [[0, 0, 0]]
     algorithm.advance(1e5)
     assert algorithm.policy()(torch.zeros(1, 1)).tolist() == [[1, 1, 1]]
+
+
+@pytest.mark.parametrize("actions", [Integers(0, 300), Integers(0, 10**6), Box(0, 10**4)])
+def test_a_generous_bound_on_orders_leaves_the_start_and_its_scale_near_the_demand(actions):
+    shop = shipped_problem("lost_sales", {"lead_time": 3})  # a period's mean demand is 5
+    shop.actions = actions
+    (algorithm := learner(shop, 1e6)).step()
+    assert 3 <= algorithm.actor.origin <= 6
+    assert 1 <= algorithm.actor.unit <= 12
+
+
+@pytest.mark.parametrize("rule", [None, feedback(0.2)])
+def test_generous_bounds_on_a_force_leave_its_scale_near_that_of_the_noise(rule):
+    algorithm = learner(Regulator(0.9), 1e5)  # its force may be 10⁶ times its noise
+    algorithm.step() if rule is None else algorithm.start_from(rule)
+    assert 0.2 < algorithm.actor.unit < 3
 
 
 def test_the_start_is_the_best_constant_choice():
