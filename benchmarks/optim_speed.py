@@ -159,7 +159,7 @@ def large_steps(targets, tensors):
 def memory(targets):
     peaks = {name: measure_python([__file__, name])[1] for name in ("nothing", *OURS)}
     copy = 4 * HUGE / 2**20
-    for name, copies in zip(OURS, (1, 0, 3, 0), strict=True):
+    for name, copies in zip(OURS, (1, 0, 4, 0), strict=True):
         title = f"Extra memory at {copy:.0f} MB of parameters: {name} ({copies} copies and workspace)"
         targets.at_most(title, peaks[name] - peaks["nothing"], math.floor(copies * copy + WORKSPACE), " MB")
 

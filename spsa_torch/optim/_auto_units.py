@@ -30,7 +30,8 @@ def guess_units(layout: Layout, small: bool, by_entry: bool) -> dict[Tensor, Siz
     groups = {piece.parameter: piece.group for piece in layout.pieces}
     squares = dict.fromkeys(groups, 0.0)
     for piece in layout.pieces:
-        squares[piece.parameter] += float(piece.live.cpu().double().square().sum())
+        device = piece.live.device if piece.live.is_cuda else "cpu"  # not every accelerator has float64
+        squares[piece.parameter] += float(piece.live.to(device).to(torch.float64, copy=True).square_().sum())
     if not math.isfinite(sum(squares.values())):
         raise ValueError("the start is not finite: a parameter holds a NaN or an infinity")
     typical = _typical_sizes(squares)

@@ -32,6 +32,7 @@ from spsa_torch.algorithms.vector.sizes import Sizes
 from spsa_torch.algorithms.vector.stage import LONGEST_LIFE, LOST, WARM_UP, Stage
 from spsa_torch.algorithms.vector.time_price import TimePrice
 from spsa_torch.interfaces.vector import VectorSimulator, defines
+from spsa_torch.interfaces.vector_adapters import Adapter
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.interfaces.vector_rules import as_actor
 from spsa_torch.options.vector.coupled import CoupledOptions
@@ -56,7 +57,7 @@ class CoupledActorCritic(Algorithm):
     follows_clock = True
     common_random_numbers = True
     saved = (
-        "cost_unit", "parting", "begun", "settled", "surveyed", "list_pays",
+        "first_pairs", "cost_unit", "parting", "begun", "settled", "surveyed", "list_pays",
         "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "start_distance",
     )  # fmt: skip
 
@@ -67,7 +68,8 @@ class CoupledActorCritic(Algorithm):
         self.options, self.threads, self.budget = options, options.threads, budget or _DEFAULT_BUDGET
         self.rollouts = Rollouts(problem)
         self.dynamics = self.rollouts.dynamics
-        self.first_pairs = options.pairs or Sizes.first_pairs(self.budget)
+        accelerated = problem.device.type != "cpu" and not isinstance(problem, Adapter)
+        self.first_pairs = options.pairs or Sizes.first_pairs(self.budget, accelerated)
         paths = self.dynamics.start(Sizes.fixed(self.first_pairs).paths, self.generator)
         self.networks = Networks(problem, options, seed, self.rollouts.inputs(paths), self.generator)
         self.pool = Pool(paths, self.actor)

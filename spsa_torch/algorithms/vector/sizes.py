@@ -5,6 +5,7 @@ from typing import NamedTuple
 from spsa_torch.algorithms.vector.lengths import Lengths
 
 _MOST_PAIRS, _FEWEST_PAIRS, _BUDGET_PER_PAIR = 512, 16, 2500
+_ACCELERATED_PAIRS, _ACCELERATED_BUDGET_PER_PAIR = 8192, 20_000
 _GROWTH_AFTER, _MOST_GROWTH = 300, 4  # a number of updates, and a factor on the pairs
 _MOST_REDRAWN = 4  # pairs that are drawn, for each that is to be apart after its first step
 _RUNNING = 0.75  # the critic's pairs, for each of the actor's
@@ -23,8 +24,10 @@ class Sizes(NamedTuple):
     """That the pool takes before the update."""
 
     @staticmethod
-    def first_pairs(budget: int) -> int:
-        return max(_FEWEST_PAIRS, min(_MOST_PAIRS, budget // _BUDGET_PER_PAIR))
+    def first_pairs(budget: int, accelerated: bool) -> int:
+        """A GPU takes as long over thousands of pairs as over one, so it gets them if enough updates are left."""
+        more = min(_ACCELERATED_PAIRS, budget // _ACCELERATED_BUDGET_PER_PAIR) if accelerated else 0
+        return max(_FEWEST_PAIRS, min(_MOST_PAIRS, budget // _BUDGET_PER_PAIR), more)
 
     @classmethod
     def fixed(cls, pairs: int) -> "Sizes":

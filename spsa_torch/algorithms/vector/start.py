@@ -17,7 +17,7 @@ _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
 _RUNGS, _LADDERS, _SPREADING_STEPS = 12, 3, 5
 _USEFUL = 8  # times the best constant action, beyond which a bound says nothing of the scale
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
-_SPAN_PATHS, _SPREAD_PER_PAIR = 8, 16
+_SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
 _SCALE_SAMPLES = 8
 _IMITATION_STEPS, _IMITATION_RATE = 300, 0.02
@@ -111,7 +111,7 @@ def _few(pairs: int) -> int:
 
 
 def _longest(pairs: int) -> int:
-    return _few(pairs) * _STEPS // 2
+    return min(_few(pairs) * _STEPS // 2, _LONGEST_SPAN)
 
 
 def _extent(pairs: int, span: int) -> tuple[int, int]:
@@ -184,7 +184,9 @@ def action_unit(
         spread = states[0].std(0)
         varies = spread > 1e-6 * states[0].abs().mean(0)
         size = states[0].abs().max()
-        if size > 0 and not (varies.any() or _share_of_box(policy, constant)):  # there is nothing else to go by
+        if size > 0 and not (
+            varies.any() or _share_of_box(policy, constant)
+        ):  # there is nothing else to go by
             spread, varies = size / 4, ~varies
         too_large = ((shift > spread) & varies).any(2).sum(0)
         unit = rungs.gather(0, too_large.clamp(max=_RUNGS - 1)[None])[0]
