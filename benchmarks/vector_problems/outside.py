@@ -222,6 +222,50 @@ class Carriage(VectorSimulator):
         return _cost(self, policy, self.horizon, 1) / float(25 * values[0, 0]) - 1
 
 
+class MountainCar(VectorSimulator):
+    """Moore, "Efficient Memory-Based Learning for Robot Control" (1990). The car must first back away from its goal."""
+
+    def __init__(self):
+        super().__init__(Choices(3), discount=1)
+
+    def initial_state(self, count, generator):
+        return torch.rand(count, 1, generator=generator).double() * torch.tensor([0.2, 0]) - torch.tensor(
+            [0.6, 0]
+        )
+
+    def terminal(self, state):
+        return state[:, 0] >= 0.5
+
+    def forward(self, state, action, generator):
+        speed = (state[:, 1] + 0.001 * (action - 1) - 0.0025 * (3 * state[:, 0]).cos()).clamp(-0.07, 0.07)
+        place = (state[:, 0] + speed).clamp(min=-1.2)
+        return torch.stack([place, speed * (place > -1.2)], 1), torch.ones_like(place)
+
+    def gap(self, policy):
+        """Against the best of all plans that push forwards, backwards and forwards again."""
+        first = torch.stack([torch.linspace(-0.595, -0.405, 20), torch.zeros(20)], 1).double()
+        turns = torch.cartesian_prod(torch.arange(25), torch.arange(25, 80))
+        best = self._steps(
+            first.repeat_interleave(len(turns), 0),
+            lambda _, step: 2 * ((step < turns[:, 0]) | (step >= turns[:, 1])).repeat(len(first)),
+            130,
+        )
+        return (
+            float(
+                self._steps(first, lambda state, _: policy(state), 1000).sum()
+                / best.view(20, -1).amin(1).sum()
+            )
+            - 1
+        )
+
+    def _steps(self, state, rule, most):
+        steps, running = 0, True
+        for step in range(most):
+            steps, state = steps + running, self(state, rule(state, step), None)[0]
+            running = running & ~self.terminal(state)
+        return steps
+
+
 def _cost(problem, policy, steps, paths):
     generator, total = torch.Generator().manual_seed(0), 0.0
     state = problem.initial_state(paths, generator)
@@ -245,4 +289,5 @@ PROBLEMS = {
     "reorder point": ReorderPoint,
     "growth": Growth,
     "carriage": Carriage,
+    "mountain car": MountainCar,
 }

@@ -58,7 +58,7 @@ class CoupledActorCritic(Algorithm):
     common_random_numbers = True
     saved = (
         "first_pairs", "cost_unit", "parting", "begun", "settled", "surveyed", "list_pays",
-        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "start_distance",
+        "born_at", "rescaled_at", "held_until", "setbacks", "overflows", "span", "searching", "start_distance",
     )  # fmt: skip
 
     def __init__(
@@ -88,6 +88,7 @@ class CoupledActorCritic(Algorithm):
         self.born_at = self.rescaled_at = self.held_until = 0  # numbers of updates
         self.setbacks = self.overflows = 0
         self.span = problem.horizon or 0  # the steps that a path takes to its end, where that is known
+        self.searching = False  # for a terminal state
 
     @property
     def actor(self) -> Decider:
@@ -137,6 +138,8 @@ class CoupledActorCritic(Algorithm):
         self.pool.grow_to(sizes.paths, self.generator)
         if sizes.mixing_steps:
             self._mix(sizes.mixing_steps)
+        if self.searching and (moved := int(self.pool.size * self.stage.spreading)):
+            self.pool.spread_out(self.dynamics.observe(self.pool.state), moved, self.generator)
         if self._rescaling_due:
             self._rescale()
         listing = self.stage.listing and self.list_pays is not False
@@ -280,7 +283,7 @@ class CoupledActorCritic(Algorithm):
     def _begin(self) -> None:
         actor, paths, simulate, dynamics = self.actor, self.pool.paths, self._simulate, self.dynamics
         pairs = self.first_pairs
-        self.span = start.find_span(actor, paths, pairs, simulate, dynamics)
+        self.span, self.searching = start.find_span(actor, paths, pairs, simulate, dynamics)
         if actor.ordered:
             start.find_scale(actor, paths, pairs, self.span, simulate, dynamics, self.generator)
         elif isinstance(actor, PolicyNetwork):

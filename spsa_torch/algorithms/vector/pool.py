@@ -12,6 +12,7 @@ from spsa_torch.policies.vector_networks import Decider, Outputs
 
 _HABIT_DOUBLINGS = (1, 5)  # the paths that explore keep to one random action for 2¹ to 2⁵ steps on average
 _HABIT_REACH = 4.0  # how far its level may lie from the policy's, in the action's units
+_PATHS_PER_CELL = 7
 
 
 class Pool(nn.Module):
@@ -81,6 +82,20 @@ class Pool(nn.Module):
         """Stand at a sample of `paths`, which repeats them only if they are too few."""
         order = torch.randperm(max(len(paths.state), self.size), generator=generator, device="cpu")
         self.state, self.period = paths.take(order[: self.size] % len(paths.state))
+
+    def spread_out(self, seen: Tensor, count: int, generator: torch.Generator) -> None:
+        """Move `count` paths from the crowded cells of a grid to where others stand in the emptiest ones.
+
+        So the pool works its way outwards, as in the splitting of rare events. `seen` is what the paths observe.
+        """
+        low, high = (seen := seen.double().cpu()).aminmax(dim=0)
+        bins = max(2, round((self.size / _PATHS_PER_CELL) ** (1 / seen.shape[1])))
+        cells = ((seen - low) / (high - low) * bins).nan_to_num(0.0).floor().clamp(max=bins - 1)
+        _, cell, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
+        crowding, rows = counts[cell].double(), torch.arange(self.size, device="cpu")
+        leaving = torch.multinomial(crowding, count, generator=generator)
+        rows[leaving] = torch.multinomial(1 / crowding, count, replacement=True, generator=generator)
+        self.state, self.period = self.paths.take(rows)
 
     def grow_to(self, size: int, generator: torch.Generator) -> None:
         """Split some paths in two. The new ones come first, so those that explore stay last."""

@@ -66,6 +66,11 @@ class Stage(NamedTuple):
         return 0.25 * max(0.0, 1 - self.progress / 0.45)
 
     @property
+    def spreading(self) -> float:
+        """The share of the pool that moves to seldom visited states in an update, where an end must be searched for."""
+        return min(max(2 - self.progress / 0.4, 0.0), 1.0) / 8
+
+    @property
     def listing(self) -> bool:
         """From then on each whole value is a candidate. Sooner, one would beat a level that is still poor, and stay."""
         return self.progress >= _LISTING

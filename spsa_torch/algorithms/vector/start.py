@@ -32,13 +32,19 @@ def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
     return ending + (2 * _ROUNDS + 1) * search + (_SPREADING_STEPS + _LADDERS * (_RUNGS + 1)) * pairs
 
 
-def find_span(policy: Decider, paths: Paths, pairs: int, simulate: Simulate, dynamics: Dynamics) -> int:
-    """How many steps a path takes to its end, where much of the cost may fall due. 0 if no end is in sight."""
+def find_span(
+    policy: Decider, paths: Paths, pairs: int, simulate: Simulate, dynamics: Dynamics
+) -> tuple[int, bool]:
+    """How many steps a path takes to its end, where much of the cost may fall due, or 0 if some take too long.
+
+    And whether an end must be searched for, since only that stops the costs and no path has come to one.
+    """
     if dynamics.problem.horizon is not None or not dynamics.can_end:
-        return dynamics.problem.horizon or 0
+        return dynamics.problem.horizon or 0, False
     first = Bundle.copies_of(paths.take(slice(_SPAN_PATHS)), 1)
     trail = trace(first, policy, _longest(pairs), simulate, Bundle.running)
-    return 0 if trail[-1].running().any() else len(trail) - 1
+    running = trail[-1].running()
+    return 0 if running.any() else len(trail) - 1, dynamics.problem.discount == 1 and bool(running.all())
 
 
 def along_paths(policy: Decider, paths: Paths, pairs: int, span: int, simulate: Simulate) -> Paths:

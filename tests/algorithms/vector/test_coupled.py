@@ -344,6 +344,32 @@ def test_generous_bounds_on_a_force_leave_its_scale_near_that_of_the_noise(rule)
     assert 0.2 < algorithm.actor.unit < 3
 
 
+class Upstream(VectorSimulator):
+    """A swimmer gains a length three times in ten, and else loses one. So it is 12 ahead in 4 steps of 10⁵."""
+
+    def __init__(self, discount):
+        super().__init__(Choices(2), discount=discount)
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1)
+
+    def terminal(self, state):
+        return state[:, 0] == 30
+
+    def forward(self, state, action, generator):
+        gains = torch.rand(state.shape, generator=generator) < 0.3
+        return (state + 2 * gains - 1).relu(), 1.0 + action
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discount", [1, 0.999])
+def test_the_pool_works_its_way_outwards_only_where_costs_never_stop_short_of_an_end(discount):
+    algorithm = learner(Upstream(discount), 1e7, pairs=128)
+    while algorithm.updates < 150:
+        algorithm.step()
+    assert (int((algorithm.pool.state >= 12).sum()) > 3) == (discount == 1)
+
+
 def test_the_start_is_the_best_constant_choice():
     algorithm = learner(OneState(Choices(5), lambda action, uniform: [(action - 3).abs() + uniform]), 1e4)
     algorithm.step()
