@@ -103,7 +103,8 @@ class Dynamics:
         """Whether the aim is the long-run average cost."""
         self.can_end = problem.horizon is not None or defines(problem, "terminal")
         self._masked, self._ending = defines(problem, "feasible"), defines(problem, "terminal")
-        self._generator = torch.Generator(problem.device)
+        self.draws = torch.Generator(problem.device)
+        """The generator that the simulator gets, seeded anew for each call."""
         self._ones = torch.ones(0, dtype=torch.float64, device=problem.device)
         self._real_choices = None
         if isinstance(problem.actions, Choices) and len(set(counts := problem.actions.counts)) > 1:
@@ -236,7 +237,7 @@ class Dynamics:
 
     def _first_states(self, count: int, generator: torch.Generator) -> Tensor:
         with naming_the_device(self.problem):
-            state = self.problem.initial_state(count, self._generator.manual_seed(_seed(generator)))
+            state = self.problem.initial_state(count, self.draws.manual_seed(_seed(generator)))
         if not isinstance(state, Tensor) or state.ndim != 2 or len(state) != count or not state.shape[1]:
             raise InputError(
                 f"{self.name}.initial_state must return a tensor of shape ({count}, d) when count is {count}, "
@@ -248,7 +249,7 @@ class Dynamics:
 
     def _forward(self, state: Tensor, action: Tensor, seed: int) -> Sequence[Tensor]:
         # Copies, since `forward` may well work in place.
-        outputs: Any = self.problem.forward(state.clone(), action.clone(), self._generator.manual_seed(seed))
+        outputs: Any = self.problem.forward(state.clone(), action.clone(), self.draws.manual_seed(seed))
         if isinstance(outputs, tuple | list) and len(outputs) in (2, 3):
             shapes = [output.shape if isinstance(output, Tensor) else None for output in outputs]
             if shapes[0] == state.shape and shapes[1] == shapes[-1] == state.shape[:1]:

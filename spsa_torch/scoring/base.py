@@ -50,6 +50,8 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     """Whether `optimum` and `cost` are quick enough to call during training."""
     hurried = False
     """Set once the run is interrupted: baselines, or an optimum that is not `cheap`, are then not worth the wait."""
+    training: tuple[int, int] | None = None
+    """The run's transitions and updates, if they are to limit the work of `estimate_gap`."""
     checked = 0
     """The fewest transitions that the check of a user's problem simulates."""
     ample = 2 * 10**6

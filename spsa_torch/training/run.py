@@ -275,6 +275,8 @@ class Run:
         notes = notes + score.notes
         if ended and math.isfinite(score.cost):
             budget = self._affordable(self.scorer.gap_budget(algorithm.transitions, algorithm.reviewed))
+            if self.planned.score_budget is None:
+                self.scorer.training = int(algorithm.transitions), int(algorithm.updates)
             estimated_gap = self.scorer.estimate_gap(policy, budget)
             if optimum != Optimum(score.cost, "exact"):  # at an optimum of zero, `gap` cannot show this
                 notes += verdicts.gap_notes(self.scorer, estimated_gap, gap, optimum)

@@ -6,6 +6,7 @@ from torch import Tensor
 from spsa_torch.interfaces.vector_dynamics import Paths
 from spsa_torch.policies.vector_encoding import Encoding, product_pairs, products
 
+_MOST_CROSSED = 32  # entries
 _FINENESS = 2  # there are no hidden layers, so the ramps have to show every kink
 _FARTHEST = 1e4  # spreads from the centre, which keeps the sums of squared products in float32's range
 _SMOOTH_PENALTY = 1e-3
@@ -14,17 +15,19 @@ _SMOOTH_PENALTY = 1e-3
 class Basis:
     """The networks' `Encoding` of the state, the products of its entries, and Gaussian bumps.
 
-    The period counts as one more entry. All features are on the CPU.
+    All features are on the CPU.
 
     Args:
-        sample: States that show where the features are needed.
+        seen: The entries of states, (n, entries), that show where the features are needed.
         bumps: The most bumps. Each is centred on one of the states, and is as wide as its neighbours are far.
     """
 
-    def __init__(self, sample: Paths, bumps: int, generator: torch.Generator) -> None:
-        seen = entries_of(sample)
+    def __init__(self, seen: Tensor, bumps: int, generator: torch.Generator) -> None:
         self.entries = seen.shape[1]
-        self.encoding, self.pairs = Encoding(self.entries, _FINENESS), product_pairs(self.entries)
+        self.encoding, self.pairs = (
+            Encoding(self.entries, _FINENESS),
+            product_pairs(self.entries, _MOST_CROSSED),
+        )
         self.encoding.fit(seen)
         self.ramps = self.entries + self.encoding.slopes.nonzero()[:, 0]  # those that are in use
         points = self.encoding.standardised(seen)
@@ -36,9 +39,9 @@ class Basis:
         self.penalty = torch.tensor([_SMOOTH_PENALTY] * smooth + [1.0] * local, dtype=torch.float64).diag()
         """A ridge that leaves to the quadratic whatever it can explain."""
 
-    def __call__(self, paths: Paths) -> Tensor:
+    def __call__(self, seen: Tensor) -> Tensor:
         """float32 (n, features). The first is 1, and the standardised entries follow it."""
-        encoded = self.encoding(entries_of(paths))
+        encoded = self.encoding(seen)
         points = encoded[:, : self.entries].clamp_(-_FARTHEST, _FARTHEST)
         bumps = torch.addmm(self.centres.square().sum(1), points, self.centres.T, alpha=-2)
         bumps.add_(points.square().sum(1, keepdim=True)).div_(-self.widths).clamp_(-20, 0).exp_()
@@ -50,5 +53,6 @@ class Basis:
         return 1 / (1 + (features[:, 1 : 1 + self.entries].square().mean(1) / 4).square())
 
 
-def entries_of(paths: Paths) -> Tensor:
-    return torch.column_stack([part.to("cpu", torch.float64) for part in paths.arguments])
+def entries_of(paths: Paths, *more: Tensor) -> Tensor:
+    """The state, the period if there is one, and any `more` columns, on the CPU."""
+    return torch.column_stack([part.to("cpu", torch.float64) for part in (*paths.arguments, *more)])

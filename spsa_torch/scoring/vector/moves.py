@@ -10,6 +10,7 @@ from torch import Tensor
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths, Step
 from spsa_torch.optim import Box, Integers
+from spsa_torch.scoring.vector.strata import stratified_step
 
 # For one component and for several: steps either way, in spreads of the policy's actions, and places in the range.
 _STEPS, _PLACES = ((0.1, 0.3, 1.0), (0.15, 0.6)), ((0, 1 / 3, 2 / 3, 1), (0, 0.5))
@@ -24,6 +25,8 @@ class Tried:
     """A transition from each origin under the policy's action, and then under each move, on common random numbers."""
 
     origins: Paths
+    action: Tensor
+    """The policy's."""
     step: Step
 
     def __len__(self) -> int:
@@ -56,12 +59,6 @@ class Moves:
     def __len__(self) -> int:
         return len(self.parts)
 
-    def smallest_steps(self) -> Tensor:
-        """In a box, the length of each component's shortest step, on the CPU."""
-        lengths = self.added.abs().where(self.kept == 1, math.inf).cpu()
-        parts = self.parts.cpu()
-        return torch.stack([lengths[parts == part].min() for part in parts.unique()])
-
     def apply(self, paths: Paths, action: Tensor, numbers: Tensor) -> Tensor:
         """`action` after each path's own move, (n,). The number −1 stands for none."""
         numbers, own = numbers.to(action.device)[:, None], action.view(len(action), -1)
@@ -74,14 +71,11 @@ class Moves:
             paths = origins.take(slice(first, first + _BATCH))
             action = actor(paths)
             actions = [self.apply(paths, action, torch.full((len(action),), k - 1)) for k in range(copies)]
-            step = self.dynamics.step(Paths.cat([paths] * copies), torch.cat(actions), generator, copies)
-            tried.append(Tried(paths, step))
+            step = stratified_step(
+                self.dynamics, Paths.cat([paths] * copies), torch.cat(actions), generator, copies
+            )
+            tried.append(Tried(paths, action, step))
         return tried
-
-    def changes(self, paths: Paths, action: Tensor) -> Tensor:
-        """A mask (n, moves) of the moves that give another action than `action`."""
-        own = action.view(len(action), -1)
-        return (self._values(paths, own) != own[:, self.parts]).cpu()
 
     def centred(self, action: Tensor, gains: Tensor) -> Tensor:
         """The fitted `gains` of jumps, less that of the jump to `action` itself, if there is one.

@@ -25,6 +25,7 @@ from spsa_torch.scoring.comparison import Comparison, PathCosts
 from spsa_torch.scoring.vector.improvement import estimate_gap
 from spsa_torch.scoring.vector.rollouts import quick_cost, simulate
 from spsa_torch.scoring.vector.slices import Visits
+from spsa_torch.scoring.vector.work import allowed_work
 
 _QUICK_STATES = 10**5  # the most states of an exact cost for the learning curve
 _BASELINE_STATES = 250_000  # and for a baseline
@@ -145,7 +146,8 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 mean, (low, _) = table.difference("learned", name)
                 if low > 0 and math.isfinite(mean) and table[name].cost:
                     gaps.append(mean / abs(table[name].cost))
-        found = estimate_gap(self.dynamics, self._actor(policy), budget, self.seed, settled)
+        work = math.inf if self.training is None else allowed_work(*self.training)
+        found = estimate_gap(self.dynamics, self._actor(policy), budget, self.seed, settled, work)
         return max(gaps if found is None else [found, *gaps], default=None)
 
     def savings(self, policy: Policy, other: Policy, budget: int) -> np.ndarray:

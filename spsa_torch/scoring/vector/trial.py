@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spsa_torch.algorithms.savings import Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
+from spsa_torch.scoring.vector.simulation import first_paths
 from spsa_torch.scoring.vector.visits import FEWEST_PATHS, drawn
 
 _LITTLE_WEIGHT = 0.15  # on all costs after the paths
@@ -46,11 +47,11 @@ class Trial:
         self._dynamics, self._generator, self.average = dynamics, generator, dynamics.average
         self._settled = self.average and usual is not None
         self.count = max(budget // (copies * steps), FEWEST_PATHS)
-        self.steps = self.transitions = 0
+        self.steps = 0
         first = (
             drawn(usual, self.count, generator)
             if self.average and usual
-            else dynamics.start(self.count, generator)
+            else first_paths(dynamics, self.count, generator)[0]
         )
         self.ends = [first] * copies
         self._weight = torch.ones(copies, self.count, dtype=torch.float64)
@@ -59,45 +60,45 @@ class Trial:
             4, copies, self.count, dtype=torch.float64
         )
         for half in (steps + 1) // 2, steps // 2:
-            self.go_on(act, [*range(copies)], half)
+            self.go_on(act, half)
 
-    def go_on(self, act: Act, copies: list[int], steps: int) -> None:
-        """Lengthens the paths of these copies, the policy's first. `act` takes theirs alone."""
-        paths, weight = Paths.cat([self.ends[k] for k in copies]), self._weight[copies].flatten()
+    def go_on(self, act: Act, steps: int) -> None:
+        """Lengthens the paths."""
+        paths, weight, copies = Paths.cat(self.ends), self._weight.flatten(), len(self.ends)
         sums = cost, time, promised = torch.zeros(3, len(weight), dtype=torch.float64)
         for _ in range(steps):
             if not weight.any():
                 break
             action, gain = act(paths)
-            step = self._dynamics.step(paths, action, self._generator, len(copies))
+            step = self._dynamics.step(paths, action, self._generator, copies)
             cost += weight * step.cost.cpu()
             time += step.duration.cpu() if self.average else weight * (1 - step.discount.cpu())
             promised += weight * gain
             paths, weight = step.paths, weight * step.discount.cpu()
-            self.transitions += len(weight)
-        for place, k in enumerate(copies):
-            self.ends[k] = paths.take(slice(place * self.count, (place + 1) * self.count))
-        cost, time, promised = sums.view(3, len(copies), -1)
-        self._total[copies] += cost
-        self._time[copies] += time
-        self._promised[copies] += promised
-        self._weight[copies], self._rate[copies] = weight.view_as(cost), _rates(cost, time)
+        self.ends = [paths.take(slice(k * self.count, (k + 1) * self.count)) for k in range(copies)]
+        cost, time, promised = sums.view(3, copies, -1)
+        self._total += cost
+        self._time += time
+        self._promised += promised
+        self._weight, self._rate = weight.view_as(cost), _rates(cost, time)
         self.steps += steps
+
+    def thin(self, count: int) -> None:
+        """Keeps only so many paths of each copy."""
+        self.count, self.ends = count, [ends.take(slice(count)) for ends in self.ends]
+        self._weight, self._total, self._time, self._promised, self._rate = (
+            sums[:, :count] for sums in (self._weight, self._total, self._time, self._promised, self._rate)
+        )
 
     @property
     def cost(self) -> float:
         """The policy's."""
         return float(self._total[0].sum() / self._time[0].sum() if self._settled else self.by_path(0).mean())
 
-    def has_ended(self, copy: int) -> bool:
+    @property
+    def has_ended(self) -> bool:
         """Whether little weight is left on later costs."""
-        return float(self._weight[[0, copy]].mean(1).max()) < _LITTLE_WEIGHT
-
-    def bounds(self) -> tuple[float, float]:
-        """What the policy costs at least and at most, by two standard errors."""
-        own = self.by_path(0)
-        mean, margin = float(own.mean()), 2 * float(own.std()) / math.sqrt(len(own))
-        return mean - margin, mean + margin
+        return float(self._weight.mean(1).max()) < _LITTLE_WEIGHT
 
     def measured(self, copy: int, values: Callable[[Paths], Tensor]) -> Saving:
         """With the policy's fitted `values` for what comes after the paths, and the saving extrapolated.

@@ -1,4 +1,4 @@
-"""The states in which the estimate of a gap tries its moves: the policy's own, and those that detours reach."""
+"""The states in which the estimate of a gap tries its moves: the policy's own, and those that straying paths reach."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,24 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.savings import Costs
-from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
+from spsa_torch.interfaces.vector_dynamics import Actor, Paths
 from spsa_torch.scoring.vector.moves import Moves
 from spsa_torch.scoring.vector.simulation import first_paths
+from spsa_torch.scoring.vector.work import Metered
 
 FEWEST_PATHS = 16
-SHORTEST, _USUAL_LONGEST, LONG, LONGEST = 50, 200, 300, 2000  # steps of a path, without a horizon
+SHORTEST, LONG, _USUAL_LONGEST, LONGEST = 50, 100, 200, 2000  # steps of a path, without a horizon
 _WEIGHT_LEFT = 0.3  # after the span
 _CHEAPER = 0.2  # a share of the settled cost
+_LOOK_BACK = 150  # steps
+_PILOT_SHARE = 0.3  # of the steps that are left, at most
 _MOST_STRAYING = 0.5  # the share of its steps in which a path makes a random move
 
 
 class Subject(NamedTuple):
     """A policy whose gap is sought, and what is known of where it goes."""
 
-    dynamics: Dynamics
+    dynamics: Metered
     actor: Actor
     settled: Paths | None
     """States that long paths have reached under it, each as often as its cost counts."""
@@ -28,53 +31,52 @@ class Subject(NamedTuple):
     """The steps from the start within which most of the cost falls, or in which the paths settle."""
     passed: Paths | None = None
     """States on the way there, if it is long."""
-    unsettled: bool = False
-    """Whether the budget has cut the span short, while the paths still reached new states."""
+    doubtful: bool = False
+    """Whether it may be in a trap, or its paths had not settled when the work for them ended."""
 
-    @property
-    def slow(self) -> bool:
-        """Whether its paths still reach new states after hundreds of steps, at a time whose costs count."""
-        return self.span > LONG
+    def with_span(self, generator: torch.Generator) -> "Subject":
+        """After a few paths from the start. They go on while they have weight left, and lie outside the usual states.
 
-    def with_span(self, budget: int, generator: torch.Generator) -> "Subject":
-        """After a few long paths from the start. They go on while they have weight left and still reach new states."""
-        dynamics, count = self.dynamics, FEWEST_PATHS
-        if dynamics.problem.horizon or budget // count <= SHORTEST:
+        Those are the states of as many settled paths or, without them, their own of a while before.
+        """
+        dynamics, count, settled = self.dynamics, FEWEST_PATHS, self.settled
+        if dynamics.problem.horizon:
             return self
-        seen, weights = [dynamics.start(count, generator)], [torch.ones(count, dtype=torch.float64)]
-        unsettled = False
-        for step in dynamics.rollout(seen[0], self.actor, min(budget // count, LONGEST), generator):
-            seen.append(step.paths)
-            weights.append(weights[-1] * step.discount.cpu())
+        seen, weights = [first_paths(dynamics, count, generator)[0]], [torch.ones(count, dtype=torch.float64)]
+        usual = [drawn(settled, count, generator)] if settled else []
+        steps = min(int(_PILOT_SHARE * dynamics.steps_left(count * (1 + len(usual)), 1)), LONGEST)
+        rollout = dynamics.rollout(Paths.cat(seen + usual), self.actor, steps, generator)
+        sums, doubtful = torch.zeros(()), False
+        for done, step in enumerate(rollout, 1):
+            seen.append(step.paths.take(slice(count)))
+            usual.append(step.paths.take(slice(count, None)))
+            weights.append(weights[-1] * step.discount[:count].cpu())
+            sums = sums + torch.stack([step.cost, step.duration]).view(2, -1, count).sum(2).cpu()
             if weights[-1].mean() < _WEIGHT_LEFT:
                 break
-            if len(seen) % LONG == 0:
-                earlier = Paths.cat(seen[: -LONG // 2])
-                if not _lie_outside(step.paths.state, earlier.state):
+            if done % SHORTEST == 0:
+                others = [settled, *usual] if settled else seen[: max(done // 2, done - _LOOK_BACK)]
+                if not _lie_outside(seen[-1], others):
                     break
         else:
-            unsettled = _lie_outside(seen[-1].state, Paths.cat(seen[: len(seen) // 2]).state)
-        if len(seen) <= SHORTEST:  # the usual paths see enough
-            return self
+            doubtful = True
+        if len(seen) <= 1 + SHORTEST:  # the usual paths see enough
+            return self._replace(doubtful=doubtful)
+        early, *late = (sums[0] / sums[1]).tolist()
+        doubtful |= any(Costs(cost, early).saving > _CHEAPER for cost in late)
         rows = torch.multinomial(torch.cat(weights), 1024, replacement=True, generator=generator)
         passed = Paths.cat(seen).take(rows)
-        settled = self.settled if dynamics.average else passed
-        return self._replace(settled=settled, span=len(seen) - 1, passed=passed, unsettled=unsettled)
-
-    def may_be_trapped(self, generator: torch.Generator) -> bool:
-        """Whether paths from the start stay long in states unlike the settled ones, and much cheaper."""
-        dynamics, count = self.dynamics, FEWEST_PATHS
-        if not dynamics.average or self.settled is None:
-            return False
-        both = Paths.cat([first_paths(dynamics, count, generator)[0], drawn(self.settled, count, generator)])
-        late = list(dynamics.rollout(both, self.actor, SHORTEST, generator, 2))[SHORTEST // 2 :]
-        state, cost, duration = (
-            torch.stack(part).unflatten(1, (2, count))
-            for part in zip(*((s.paths.state, s.cost, s.duration) for s in late), strict=True)
+        return self._replace(
+            settled=settled if dynamics.average else passed,
+            span=len(seen) - 1,
+            passed=passed,
+            doubtful=doubtful,
         )
-        early, settled = (cost.sum((0, 2)) / duration.sum((0, 2))).tolist()
-        usual = torch.cat([state[:, 1].flatten(0, 1), self.settled.state])
-        return Costs(settled, early).saving > _CHEAPER and _lie_outside(state[:, 0].flatten(0, 1), usual)
+
+    def succeeded_by(self, actor: Actor, ends: Paths) -> "Subject":
+        """The same for a challenger, whose paths in a trial have reached these `ends`."""
+        self.dynamics.add_challenger()
+        return self._replace(actor=actor, settled=ends if self.dynamics.average else self.passed)
 
     def moves_and_states(self, budget: int, generator: torch.Generator) -> tuple[Moves, Paths]:
         """The moves to try, and the states of paths that follow the policy."""
@@ -87,38 +89,43 @@ class Subject(NamedTuple):
         """The steps of paths that share `budget`."""
         return self.dynamics.problem.horizon or min(max(budget // usual_paths, SHORTEST), _USUAL_LONGEST)
 
-    def trial_length(self, budget: int, usual_paths: int) -> int:
-        """As `path_length`, but over the whole span if `budget` allows. A slow policy gets as long again to settle."""
-        wanted = min(self.span * (1 + self.slow), budget // FEWEST_PATHS, LONGEST)
-        return max(self.path_length(budget, usual_paths), wanted)
-
-    def strayed_states(
-        self, moves: Moves, budget: int, generator: torch.Generator, longest_hold: int = 1
-    ) -> Paths:
-        """Of paths that make a random move now and then.
-
-        With a `longest_hold`, they keep to a move for up to about so many steps, and half of them begin at the start
-        or on the way from it. Both reach states that the policy has left for good.
-        """
+    def strayed_states(self, moves: Moves, budget: int, generator: torch.Generator) -> Paths:
+        """Of paths that make a random move now and then, each at a rate of its own."""
         first, steps = self._first(budget, generator)
-        count = len(first.state)
-        holds, held = longest_hold ** torch.rand(count, generator=generator), torch.full((count,), -1)
-        chances = torch.stack([_MOST_STRAYING * torch.linspace(0, 1, count + 1)[1:] ** 2, 1 / holds])
-        if longest_hold > 1:
+        chances = _MOST_STRAYING * torch.linspace(0, 1, len(first.state) + 1)[1:] ** 2
+        return self._follow(first, self._straying(moves, chances, 1.0, generator), steps, generator)
+
+    def explored_states(self, moves: Moves, budget: int, generator: torch.Generator) -> Paths:
+        """Of paths that keep to a random move for a while, and so reach states that the policy never does.
+
+        Half of them begin at the start, or on the way from it, which the policy may have left for good.
+        """
+        dynamics, steps = self.dynamics, self.dynamics.problem.horizon or LONG
+        count = max(budget // steps, FEWEST_PATHS)
+        first = drawn(self.passed, count, generator) if self.passed else dynamics.start(count, generator)
+        if self.settled:
             anew = torch.arange(count, device=first.state.device) % 2 == 0
-            early = (
-                drawn(self.passed, count, generator) if self.passed else self.dynamics.start(count, generator)
-            )
-            first, chances[0] = early.where(anew, first), _MOST_STRAYING
+            first = first.where(anew, drawn(self.settled, count, generator))
+        holds = SHORTEST ** torch.linspace(0, 1, count)
+        straying = self._straying(moves, torch.full((count,), _MOST_STRAYING), 1 / holds, generator)
+        explored = self._follow(first, straying, steps, generator)
+        return Paths.cat([first, explored, self.passed or first])
+
+    def _straying(
+        self, moves: Moves, chances: Tensor, changes: Tensor | float, generator: torch.Generator
+    ) -> Actor:
+        """With the chances `changes` a path thinks again, and then with `chances` it takes to a random move."""
+        count = len(chances)
+        held = torch.full((count,), -1)
 
         def stray(paths: Paths) -> Tensor:
-            straying, changing = torch.rand(2, count, generator=generator) < chances
-            held[changing] = torch.randint(len(moves), (count,), generator=generator).where(straying, -1)[
-                changing
-            ]
+            nonlocal held
+            straying, changing = torch.rand(2, count, generator=generator)
+            move = torch.randint(len(moves), (count,), generator=generator).where(straying < chances, -1)
+            held = move.where(changing < changes, held)
             return moves.apply(paths, self.actor(paths), held)
 
-        return self._follow(first, stray, steps, generator)
+        return stray
 
     def _first(self, budget: int, generator: torch.Generator) -> tuple[Paths, int]:
         steps = self.path_length(budget, 128)
@@ -141,10 +148,10 @@ class Subject(NamedTuple):
         return Paths.cat(seen[steps // 4 :] if dynamics.average else seen)
 
 
-def _lie_outside(states: Tensor, others: Tensor) -> bool:
-    """Whether most of `states` lie outside the range of the `others`."""
-    low, high = others.aminmax(dim=0)
-    return bool(((states < low) | (states > high)).any(1).double().mean() > 0.5)
+def _lie_outside(paths: Paths, others: list[Paths]) -> bool:
+    """Whether most of `paths` lie outside the range of the `others`."""
+    low, high = Paths.cat(others).state.aminmax(dim=0)
+    return bool(((paths.state < low) | (paths.state > high)).any(1).double().mean() > 0.5)
 
 
 def drawn(paths: Paths, count: int, generator: torch.Generator) -> Paths:

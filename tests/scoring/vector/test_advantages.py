@@ -3,8 +3,9 @@ import torch
 
 from spsa_torch import Choices, Integers, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
-from spsa_torch.scoring.vector.advantages import TRANSITIONS_TO_FOLLOW, Advantages
+from spsa_torch.scoring.vector.advantages import Advantages
 from spsa_torch.scoring.vector.moves import Moves
+from spsa_torch.scoring.vector.values import TRANSITIONS_TO_FOLLOW
 from tests.closed_forms import Corridor, Regulator
 
 

@@ -1,20 +1,22 @@
 """The estimated gap where no single change of action pays, and where costs come late."""
 
+import math
 import statistics
 
 import pytest
+import scipy.linalg
 import torch
 
-from spsa_torch import Choices, Integers, VectorSimulator, evaluate, samplers
+from spsa_torch import Box, Choices, Integers, VectorSimulator, evaluate, samplers
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs
-from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
-from spsa_torch.scoring.vector.aggregation import Cells
+from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.scoring.vector.challengers import Challenger
 from spsa_torch.scoring.vector.improvement import _small_gap, estimate_gap
 from spsa_torch.scoring.vector.trial import Saving
+from spsa_torch.scoring.vector.work import Metered, allowed_work
 
 
-def estimated(problem, rule, seed=0, budget=2 * 10**5):
+def estimated(problem, rule, seed=0, budget=2 * 10**5, work=math.inf):
     dynamics, generator, settled = Dynamics(problem), torch.Generator().manual_seed(0), None
 
     def actor(paths):
@@ -23,7 +25,7 @@ def estimated(problem, rule, seed=0, budget=2 * 10**5):
     if dynamics.average:
         *_, last = dynamics.rollout(dynamics.start(64, generator), actor, 600, generator)
         settled = last.paths
-    return estimate_gap(dynamics, actor, budget, seed, settled)
+    return estimate_gap(dynamics, actor, budget, seed, settled, work)
 
 
 class Polling(VectorSimulator):
@@ -136,14 +138,6 @@ def test_paths_that_are_too_short_to_settle_give_no_small_estimate():
         assert gap is None or gap > LARGE_ESTIMATE
 
 
-def test_cells_tell_few_values_apart_and_know_their_range():
-    values = torch.cartesian_prod(torch.tensor([0.0, 1e-3]), torch.tensor([5.0, 7e4, 9e4]))
-    cells = Cells(Paths(values.repeat(20, 1)))
-    assert sorted(cells(Paths(values)).tolist()) == list(range(6))
-    tested = Paths(torch.tensor([[0.0, 9e4], [0.0, 1e5]]))
-    assert cells.holds(cells(tested), tested).tolist() == [True, False]
-
-
 class Routing(VectorSimulator):
     """Send each job to one of three unlike servers. A job that finds 15 waiting is lost, at a high cost."""
 
@@ -161,7 +155,7 @@ class Routing(VectorSimulator):
 
 
 @pytest.mark.slow
-def test_values_that_a_rare_loss_has_spoilt_are_fitted_again():
+def test_a_rare_loss_does_not_spoil_the_values():
     def rule(state):  # its exact gap is 1.5%
         return ((state + 0.5) / torch.tensor([0.32, 0.16, 0.06]) ** 0.7).argmin(1)
 
@@ -212,6 +206,109 @@ def test_an_option_that_is_exercised_too_early_is_far_from_the_best():
     ]
     assert min(gaps) > LARGE_ESTIMATE
     assert statistics.median(gaps) == pytest.approx(truth, rel=0.5)
+
+
+class Docking(VectorSimulator):
+    """Come to rest at 0 in 20 steps, from far away. The state is the place, the speed and the period."""
+
+    drift, push = torch.tensor([[1.0, 1], [0, 1]]).double(), torch.tensor([0.5, 1]).double()
+
+    def __init__(self):
+        super().__init__(Box(-100, 100), horizon=20)
+        values, gains = 30 * torch.eye(2).double(), []
+        for _ in range(20):  # Riccati's recursion
+            gains.insert(0, -self.push @ values @ self.drift / (1 + self.push @ values @ self.push))
+            values = self.drift.T @ values @ (self.drift + self.push.outer(gains[0]))
+        self.gains = torch.stack(gains)
+
+    def initial_state(self, count, generator):
+        state = torch.zeros(count, 3, dtype=torch.float64)
+        state[:, 0] = 200 + 40 * torch.randn(count, generator=generator)
+        return state
+
+    def forward(self, state, action, generator):
+        after = state[:, :2] @ self.drift.T + action * self.push
+        after += 0.2 * torch.randn(after.shape, generator=generator)
+        fine = 30 * after.square().sum(1) * (state[:, 2] == 19)
+        return torch.cat([after, state[:, 2:] + 1], 1), action[:, 0] ** 2 + fine
+
+    def actor(self, strength, bias):
+        return lambda paths: strength * (paths.state[:, :2] * self.gains[paths.period]).sum(1, True) + bias
+
+    def cost(self, actor):
+        dynamics, generator = Dynamics(self), torch.Generator().manual_seed(0)
+        steps = dynamics.rollout(dynamics.start(4000, generator), actor, 20, generator)
+        return float(sum(step.cost.mean() for step in steps))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("strength", "bias"), [(0.85, 0.0), (1.0, 0.5)])
+def test_a_fine_at_the_horizon_does_not_hide_the_gap(strength, bias):
+    problem = Docking()
+    actor = problem.actor(strength, bias)
+    truth = problem.cost(actor) / problem.cost(problem.actor(1.0, 0.0)) - 1
+    assert truth > 0.1
+    for seed in range(3):
+        assert truth / 2 < estimate_gap(Dynamics(problem), actor, 2 * 10**5, seed) < 1.2 * truth
+
+
+@pytest.mark.slow
+def test_a_fine_at_the_horizon_does_not_hide_that_a_policy_is_optimal():
+    problem = Docking()
+    assert all(
+        estimate_gap(Dynamics(problem), problem.actor(1.0, 0.0), 10**5, seed) < 0.003 for seed in range(3)
+    )
+
+
+class Springs(VectorSimulator):
+    """Twenty entries that turn into each other, and a force on the first."""
+
+    def __init__(self):
+        super().__init__(Box(-9, 9))
+        turn = torch.linalg.qr(torch.randn(20, 20, generator=torch.Generator().manual_seed(0)).double()).Q
+        self.drift, self.push = 0.9 * turn, torch.eye(20, 1).double()
+        values = torch.from_numpy(scipy.linalg.solve_discrete_are(self.drift, self.push, torch.eye(20), 1))
+        self.gain = self.push.T @ values @ self.drift / (1 + values[0, 0])
+
+    def initial_state(self, count, generator):
+        return 0.3 * torch.randn(count, 20, generator=generator, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        after = state @ self.drift.T + action @ self.push.T + self.initial_state(len(state), generator)
+        return after, state.square().sum(1) + action[:, 0] ** 2
+
+    def cost(self, gain):
+        closed, costs = self.drift - self.push @ gain, torch.eye(20) + gain.T @ gain
+        return 0.09 * scipy.linalg.solve_discrete_lyapunov(closed.T.numpy(), costs.numpy()).trace()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strength", [0.2, 1.0])
+def test_the_gap_of_a_regulator_with_twenty_entries_is_found(strength):
+    problem = Springs()
+    gap = problem.cost(strength * problem.gain) / problem.cost(problem.gain) - 1
+    found = estimated(problem, lambda state: -strength * state @ problem.gain.T)
+    assert gap / 3 - 0.005 < found < 3 * gap + 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "rule"),
+    [
+        (Crew(0.1), lambda state: 0 * state),
+        (Crew(0.05, 0.999), lambda state: 10.0 * (state > 0)),
+        (Polling(), always(0)),
+        (Springs(), lambda state: 0 * state[:, :1]),
+    ],
+)
+@pytest.mark.parametrize(("budget", "work"), [(10**6, allowed_work(3 * 10**5, 200)), (5 * 10**4, math.inf)])
+def test_an_estimate_keeps_to_its_transitions_and_its_work(problem, rule, budget, work, monkeypatch):
+    meters, step = set(), Metered.step
+    monkeypatch.setattr(Metered, "step", lambda meter, *given: meters.add(meter) or step(meter, *given))
+    gap = estimated(problem, rule, budget=budget, work=work)
+    assert gap is None or gap > LARGE_ESTIMATE
+    (meter,) = meters
+    assert meter.transitions_for(1, calls=0) >= 0
 
 
 def judged(*savings):

@@ -1,0 +1,58 @@
+"""Counts the work of estimating a gap, so that it stays under a quarter of a run's without a look at the clock.
+
+The unit is one transition of the estimate, with its share of the least squares. The other prices are measured ratios
+of times, for simulators that are quick. With a slow one, the limit on the transitions is the one that counts.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from spsa_torch.interfaces.vector import VectorSimulator
+from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths, Step
+
+_CALL = 160  # of the simulator and a policy, however few the paths
+_ENTRIES = (
+    8  # of the state, that double the price of a transition, since the least squares have more features
+)
+_CHALLENGER = 1.5  # the factor on all prices for each challenger that acts on top of the policy
+# What the rest of a run takes: to check and score it, for a transition of training, and for an update.
+_RUN, _TRAINED, _UPDATE = 5.7e5, 0.5, 5400
+_SHARE = (
+    0.23  # of that. A third would make a quarter of the whole, but true prices differ by half among problems.
+)
+
+
+class OutOfWorkError(Exception):
+    """Too little is left for a search."""
+
+
+def allowed_work(trained: int, updates: int) -> float:
+    """After a training of so many transitions and updates."""
+    return _SHARE * (_RUN + _TRAINED * trained + _UPDATE * updates)
+
+
+class Metered(Dynamics):
+    """Takes each step off the `transitions` and the `work` that are left."""
+
+    def __init__(self, problem: VectorSimulator, transitions: int, work: float = math.inf) -> None:
+        super().__init__(problem)
+        self._transitions, self._work = transitions, work
+        self._price = 1 + self.start(2, torch.Generator()).state.shape[1] / _ENTRIES
+
+    def transitions_for(self, share: float, calls: int) -> float:
+        """How many a `share` of what is left pays for, beside so many calls of the simulator."""
+        return min(share * self._transitions, (share * self._work - _CALL * calls) / self._price)
+
+    def steps_left(self, paths: int, copies: int) -> int:
+        """For so many copies of so many paths."""
+        return int(min(self._transitions / paths, self._work / (_CALL + self._price * paths)) / copies)
+
+    def add_challenger(self) -> None:
+        self._work /= _CHALLENGER
+
+    def step(self, paths: Paths, action: Tensor, generator: torch.Generator, copies: int = 1) -> Step:
+        self._transitions -= len(action)
+        self._work -= _CALL * copies + self._price * len(action)
+        return super().step(paths, action, generator, copies)
