@@ -49,12 +49,10 @@ class Anchors:
         return nearest[:, :-1], weights / weights.sum(1, keepdims=True)
 
     def _points(self, paths: Paths) -> np.ndarray:
+        scores = (entries_of(paths) - self._mean) / self._spread
         return (
-            ((entries_of(paths) - self._mean) / self._spread)
-            .nan_to_num(0.0, 0.0, 0.0)
-            .clamp(-1e6, 1e6)
-            .numpy()
-        )
+            scores.nan_to_num(0.0, 0.0, 0.0).clamp(-1e6, 1e6).numpy()
+        )  # a constant entry counts for nothing
 
 
 class Chain:

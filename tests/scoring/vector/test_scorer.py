@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, NumpySimulator
+from spsa_torch import Box, Choices, NumpySimulator, fit
 from spsa_torch.policies.base import Policy
 from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
 from spsa_torch.reporting import pages
 from spsa_torch.scoring.vector.scorer import VectorScorer
+from spsa_torch.scoring.vector.work import allowed_work
 from spsa_torch.training.verdicts import gap_notes
 from tests.closed_forms import Corridor, Regulator, Replacement, constant, feedback
 
@@ -168,6 +169,17 @@ def test_the_gap_of_a_rule_that_undoes_every_single_change_is_found_within_the_b
     monkeypatch.setattr(shop.problem, "forward", lambda *given: rows.append(len(given[0])) or forward(*given))
     assert gap / 2 < shop.estimate_gap(Fixed(rule), 2 * 10**5) < 1.2 * gap
     assert sum(rows) <= 2 * 10**5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("score_budget", [None, 3 * 10**4])
+def test_a_run_limits_the_estimates_work_unless_its_budget_is_given(score_budget, monkeypatch):
+    works = []
+    monkeypatch.setattr(
+        "spsa_torch.scoring.vector.scorer.estimate_gap", lambda *given: works.append(given[-1])
+    )
+    result = fit(Regulator(horizon=5), budget=3e3, score_budget=score_budget, progress=False)
+    assert works == [math.inf if score_budget else allowed_work(result.transitions, result.updates)]
 
 
 def test_a_budget_too_small_for_an_estimate_is_noted():
