@@ -142,20 +142,17 @@ class Experiment:
 
         If the time runs out during the scoring, it returns the calls that were made.
         """
+        offset = self._seed_offset + self.leg.first + len(self.calls)
+        return self.measure_on(phase, points, [_scramble(offset + int(stream)) for stream in streams])
+
+    def measure_on(self, phase: str, points: np.ndarray, seeds: Sequence[int]) -> list[Call]:
+        """As `measure`, on given seeds, such as those of earlier calls."""
         if not 0 < len(points) <= {"score": self.left, "check": self.left - 2}.get(phase, self.spare):
             raise OutOfCallsError
         first = self.leg.first + len(self.calls)
         batch = [
-            Call(
-                first + k,
-                phase,
-                _scramble(self._seed_offset + first + int(stream)),
-                point + 0.0,
-                None,
-                None,
-                0.0,
-            )
-            for k, (point, stream) in enumerate(zip(points, streams, strict=True))
+            Call(first + k, phase, seed, point + 0.0, None, None, 0.0)
+            for k, (point, seed) in enumerate(zip(points, seeds, strict=True))
         ]
         held = self._journal.calls
         for call in batch:

@@ -3,15 +3,19 @@
 The search's multipliers bring it near the constraints, but a call that returns 0 or 1 says too little for them to
 settle, and its probes may span a probability's whole rise. Here each round probes a `Cloud`, fits the surface to all
 the calls near it, and moves the centre to the cheapest feasible point within reach. The cloud narrows in the directions
-in which an output changes by more than a quadratic can follow, and widens in the others.
+in which an output changes by more than a quadratic can follow, and widens in the others. Under a
+`JointChance`, a seed that has had both outcomes gets further calls, to find which entry was at fault.
 """
 
+import itertools
 import math
 
 import numpy as np
 
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
+from spsa_torch.tuning.joint import bisection
+from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.minimising import relaxed_optimum
 from spsa_torch.tuning.search import ParameterSearch
 from spsa_torch.tuning.surface import ProbedPoints, Surface
@@ -19,6 +23,7 @@ from spsa_torch.tuning.surface import ProbedPoints, Surface
 _ROUNDS = 30
 _FEWEST_CALLS = 12  # in a round
 _RADII = 0.55, 1.3  # of the two opposite pairs that share a seed; their difference shows the curvature
+_BISECTIONS = 2  # of a seed that has had both outcomes
 _TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
 _LOG_CHANGE = 1.3  # the most that the log-odds, or the logarithm, should vary over the cloud
 _LEAST_BENDING = 0.6  # of the log-odds over the cloud, that is allowed however small their slope
@@ -43,11 +48,14 @@ class Refinement:
         multiple = multiple if 6 * multiple <= planned else 4
         size = math.ceil(max(planned / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
         spent, path, settled, slack = 0, [first.origin], False, False
+        surface = None
         while spent + size <= self._share(settled and not slack) * (spent + experiment.spare):
+            calls = self._probe(size)
             spent += size
-            if self._probe(size) < size / 4:
+            if len(calls) < size / 4:
                 self._cloud = self._cloud.moved(self.working_point(), _STRETCHES[0] * np.eye(first.size))
             else:
+                spent += self._follow_up(calls, surface) if surface else 0
                 surface = Surface(self._probes, self._cloud)
                 settled, slack = self._advance(surface, path[-4:][0]), not _active(surface)[1:].any()
             path.append(self._cloud.origin)
@@ -58,6 +66,12 @@ class Refinement:
             surface = Surface(self._probes, first)
         experiment.best = self.space.feasible(surface.cloud.centre.copy())[0]
         return surface
+
+    def probe_again(self, centre: np.ndarray, count: int) -> Surface:
+        """One more round of an even `count` of calls, and the surface about `centre` that it leads to."""
+        self._cloud = self._cloud.moved(centre)
+        self._probe(count)
+        return Surface(self._probes, self._cloud)
 
     def working_point(self) -> np.ndarray:
         """Amid the latest calls that worked."""
@@ -71,8 +85,8 @@ class Refinement:
             min(0.13 * self._cloud.size**0.6, 0.5) if settled else 0.6
         )  # more entries have more slopes to learn
 
-    def _probe(self, count: int) -> int:
-        """Call opposite pairs of points, in orthogonal directions. Returns how many of the calls worked."""
+    def _probe(self, count: int) -> list[Call]:
+        """Call opposite pairs of points, in orthogonal directions. Returns the calls that worked."""
         experiment, cloud = self.experiment, self._cloud
         frames = self._random.standard_normal((math.ceil(count / 2 / cloud.size), cloud.size, cloud.size))
         u = np.linalg.qr(frames).Q.swapaxes(1, 2).reshape(-1, cloud.size)[: count // 2]
@@ -83,7 +97,35 @@ class Refinement:
             points[-1] = points[0]
         experiment.near_best = calls = experiment.measure("search", np.array(points), np.arange(count) // 4)
         self._probes.add(calls)
-        return sum(call.outputs is not None for call in calls)
+        return [call for call in calls if call.outputs]
+
+    def _follow_up(self, calls: list[Call], surface: Surface) -> int:
+        """Bisect on the seeds of `calls`, as far as that fills whole batches. Returns how many calls it took."""
+        experiment, batch, spent = self.experiment, self.experiment.leg.batch, 0
+        by_seed = {seed: list(group) for seed, group in itertools.groupby(calls, lambda call: call.seed)}
+        for _ in range(_BISECTIONS):
+            points = {seed: self._bisection(group, surface) for seed, group in by_seed.items()}
+            seeds = [seed for seed, point in points.items() if point is not None]
+            if not (seeds := seeds[: len(seeds) // batch * batch]):
+                break
+            made = experiment.measure_on("search", np.array([points[seed] for seed in seeds]), seeds)
+            self._probes.add(made, follow_ups=True)
+            by_seed = {call.seed: [*by_seed[call.seed], call] for call in made if call.outputs}
+            spent += len(made)
+        return spent
+
+    def _bisection(self, calls: list[Call], surface: Surface) -> np.ndarray | None:
+        """The next point for the seed of `calls`, unless it has none, or rounding makes it one that has been called."""
+        points, free = np.array([call.point for call in calls]), self._cloud.free
+        held = self.experiment.rows(calls)[:, surface.columns] < 0
+        for k, signs in surface.safe_signs.items():
+            if (found := bisection(signs * points[:, free], held[:, k], self._random)) is not None:
+                point = points[0].copy()
+                point[free] = signs * found
+                point = self.space.feasible(point)[0]
+                if not (point == points).all(1).any():
+                    return point
+        return None
 
     def _advance(self, surface: Surface, earlier: np.ndarray) -> bool:
         """Move and reshape the cloud. Returns whether it is about feasible, and has not come far from `earlier`."""

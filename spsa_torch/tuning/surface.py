@@ -26,8 +26,9 @@ _MISFIT = 0.03, 0.4  # the least and the most of that error, over the change fro
 _JOINT_WINDOW = 4.0  # times the square of the quadratic's window
 # Of the nearby calls' log-likelihood, beyond which a chance is not taken for a joint one.
 _JOINT_SHORTFALL = 3.0
-_JOINT_WEIGHT = 0.5
-_JOINT_RADIUS = 0.6  # of the probes' width, over which a joint chance is turned into a quadratic
+# Its weight: as a rule, and if nearly all seeds fix a threshold for each entry, which bears it out.
+_JOINT_WEIGHTS, _NEARLY_ALL = (0.5, 0.9), 0.95
+_JOINT_RADIUS = 0.5  # of the probes' width, over which a joint chance is turned into a quadratic
 
 
 class ProbedPoints:
@@ -37,11 +38,13 @@ class ProbedPoints:
         self.experiment = experiment
         self.coordinates, self.seeds = np.empty((0, experiment.space.size)), np.empty(0)
         self.rows = experiment.rows([])
+        self.follow_ups = np.empty(0, bool)
+        """Which were made because of their seed's earlier outcomes. They would bias a regression."""
         self.failed = self.coordinates
         """The coordinates of the other calls."""
         self.add(calls)
 
-    def add(self, calls: Sequence[Call]) -> None:
+    def add(self, calls: Sequence[Call], follow_ups: bool = False) -> None:
         experiment = self.experiment
         if failed := [call.point for call in calls if not call.outputs]:
             self.failed = np.vstack([self.failed, experiment.space.coordinates(np.array(failed))])
@@ -50,6 +53,7 @@ class ProbedPoints:
             self.coordinates = np.vstack([self.coordinates, experiment.space.coordinates(points)])
             self.rows = np.vstack([self.rows, experiment.rows(calls)])
             self.seeds = np.append(self.seeds, [call.seed for call in calls])
+            self.follow_ups = np.append(self.follow_ups, [follow_ups] * len(calls))
 
     def link(self, column: int) -> Link:
         if not column:
@@ -71,9 +75,9 @@ class Surface:
 
         z = (probes.coordinates - cloud.origin) / cloud.units
         distances = np.square(cloud.u(z)).mean(1)
-        window = max(_WINDOW**2 * (1 + 1 / size), np.sort(distances)[: 2 * size + 4][-1])
+        window = max(_WINDOW**2 * (1 + 1 / size), np.sort(distances[~probes.follow_ups])[: 2 * size + 4][-1])
         weights = 1 / (1 + (distances / window) ** 4)
-        near = weights > 0.01
+        near = (weights > 0.01) & ~probes.follow_ups
         regression = Regression(self._features(z[near]), self._kinds, weights[near], probes.seeds[near])
         self.columns = np.flatnonzero(probes.experiment.live_columns)
         self.links = [probes.link(column) for column in self.columns.tolist()]
@@ -82,10 +86,13 @@ class Surface:
         self.scales, self._coefficients, self._covariances, self.noises, self.flat = map(
             np.array, zip(*fits, strict=True)
         )
+        self.safe_signs: dict[int, np.ndarray] = {}
+        """For each column whose seeds fix a threshold for each free entry, the direction in which that is safer."""
         wide_weights = 1 / (1 + (distances / (_JOINT_WINDOW * window)) ** 4)
         for k, link in enumerate(self.links):
             if link.two_valued and size > 1 and not self.flat[k]:
-                self._blend_joint(k, z, probes.rows[:, self.columns[k]] < 0, weights * near, wide_weights)
+                held = probes.rows[:, self.columns[k]] < 0
+                self._blend_joint(k, z, held, probes.seeds, weights * near, wide_weights)
         self.clean_seeds = len(np.unique(probes.seeds[near])) * (values <= 0).all(1)
         """For each column, the count of the nearby probes' seeds if none of those probes broke its bound, or else 0."""
         self.rates = self.scales * [link.rate for link in self.links]
@@ -161,7 +168,13 @@ class Surface:
         return means, np.sqrt((variances.T + self._misfits**2 + self._level_variances).clip(0))
 
     def _blend_joint(
-        self, k: int, z: np.ndarray, held: np.ndarray, weights: np.ndarray, wide_weights: np.ndarray
+        self,
+        k: int,
+        z: np.ndarray,
+        held: np.ndarray,
+        seeds: np.ndarray,
+        weights: np.ndarray,
+        wide_weights: np.ndarray,
     ) -> None:
         """Average column `k` with a `JointChance`, unless the nearby calls speak against that.
 
@@ -170,7 +183,7 @@ class Surface:
         cloud, link, scale = self.cloud, self.links[k], self.scales[k]
         near, used = weights > 0, wide_weights > 0.01
         signs = -np.sign(cloud.u(np.eye(z.shape[1])[cloud.free]) @ self.slopes()[0][k])
-        joint = JointChance(z[used][:, cloud.free], held[used], wide_weights[used], signs)
+        joint = JointChance(z[used][:, cloud.free], held[used], seeds[used], wide_weights[used], signs)
         excesses = link.mean_and_slope(scale * self.quadratic(z[near])[:, k])[0]
         by_quadratic, by_joint = (
             log_likelihood(chances, held[near], weights[near])
@@ -182,7 +195,10 @@ class Surface:
         around = cloud.from_u(np.vstack([u, -u]))
         predictors = link.predictor(link.high - (link.high - link.low) * joint(around[:, cloud.free])) / scale
         coefficients = np.linalg.lstsq(self._features(around), predictors, rcond=1e-8)[0]
-        self._coefficients[k] += _JOINT_WEIGHT * (coefficients - self._coefficients[k])
+        if joint.coupling > _NEARLY_ALL:
+            self.safe_signs[k] = joint.signs
+        weight = _JOINT_WEIGHTS[k in self.safe_signs]
+        self._coefficients[k] += weight * (coefficients - self._coefficients[k])
 
     def _predictors(self, means: np.ndarray) -> np.ndarray:
         """(columns, points)."""

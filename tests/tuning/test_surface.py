@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from spsa_torch import Box, Integers, Shares
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.goal import Side
-from spsa_torch.tuning.joint import JointChance
+from spsa_torch.tuning.joint import JointChance, bisection
 from spsa_torch.tuning.links import Link, choose_link
 from spsa_torch.tuning.multipliers import Multipliers
 from spsa_torch.tuning.regression import LEVEL, LINEAR, Regression
@@ -61,8 +61,38 @@ def test_a_joint_chance_finds_each_entrys_curve_and_the_entry_that_plays_no_part
 
     random = np.random.default_rng(0)
     z, elsewhere = random.standard_normal((5000, 3)), random.uniform(-1.5, 1.5, (100, 3))
-    joint = JointChance(z, random.random(5000) < chance(z), np.ones(5000), np.ones(3))
+    joint = JointChance(z, random.random(5000) < chance(z), np.arange(5000) // 4, np.ones(5000), np.ones(3))
+    assert joint.coupling == 0  # these calls ignore their seeds
     assert joint(elsewhere) == pytest.approx(chance(elsewhere), abs=0.04)
+
+
+def test_seeds_that_fix_a_threshold_for_each_entry_are_noticed_and_sharpen_the_curves():
+    random, seeds, signs = np.random.default_rng(0), np.arange(600) // 6, np.array([1.0, -1, 1, 1, -1, 1])
+    errors = []
+    for _ in range(12):
+        z, elsewhere = random.standard_normal((2, 600, 6))
+        held = (random.logistic(-4, 1, (100, 6))[seeds] < 2 * signs * z).all(1)
+        truth = scipy.special.expit(4 + 2 * signs * elsewhere).prod(1)
+        shared, apart = (JointChance(z, held, each, np.ones(600), signs) for each in (seeds, np.arange(600)))
+        assert shared.coupling > 0.95
+        assert shared.signs.tolist() == signs.tolist()
+        errors.append([np.square(joint(elsewhere) - truth).mean() for joint in (shared, apart)])
+    shared_error, apart_error = np.mean(errors, 0)
+    assert shared_error < 0.8 * apart_error
+
+
+@pytest.mark.parametrize("at_fault", range(8))
+def test_bisection_finds_the_entry_at_fault_and_then_its_threshold(at_fault):
+    random, thresholds = np.random.default_rng(0), np.where(np.arange(8) == at_fault, 0.3, -1)
+    points = np.array([np.ones(8), np.zeros(8)])
+    for _ in range(3 + 10):
+        points = np.vstack([points, bisection(points, (points >= thresholds).all(1), random)])
+    assert points[-1, at_fault] == pytest.approx(0.3, abs=2**-10)
+
+
+@pytest.mark.parametrize("held", [[True, True], [False, False], [True, False]])
+def test_there_is_nothing_to_bisect_unless_a_safer_call_held_where_another_failed(held):
+    assert bisection(np.array([[0.0, 0], [1, 1]]), np.array(held), np.random.default_rng(0)) is None
 
 
 def test_noise_that_a_seed_shares_leaves_the_slopes_exact():
