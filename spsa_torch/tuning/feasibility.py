@@ -3,7 +3,8 @@
 After the `Refinement` it goes in rounds. Each calls the function at one point, on independent seeds, and updates the
 `Surface`. The next point is the cheapest on the surface that would be shown to be feasible if all of the calls that are
 left were spent on it. So the margin is as small as the budget allows, and whole numbers near a bound are tried while
-there is time to fall back.
+there is time to fall back. If the surface has no such point its shape may be wrong, which calls at one point cannot
+mend, so early on the rounds alternate with more probes.
 """
 
 import collections
@@ -21,6 +22,7 @@ from spsa_torch.tuning.surface import Surface
 
 _ROUNDS = 20
 _FEWEST_CALLS = 5  # in a round, if there is noise
+_PROBING = 2  # rounds' worth of calls that go to more probes at a time
 _BESIDE = 0.25  # of the probes' width
 _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
@@ -57,6 +59,9 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
         experiment.best, experiment.shown_feasible = sites.winner([point] * trusted)
         if not worked:
             point = experiment.best
+        elif not within_reach and sites.any_broken and progress <= 0.5 and rounds_left > 2 * _PROBING:
+            sites.adopt(refinement.probe_again(point, _PROBING * (count // batch * batch)))
+            point, done = sites.propose(experiment.spare, progress)[0], done + _PROBING
         elif not within_reach and progress >= 0.5:
             point = next((each for each in fallbacks if (each + 0.0).tobytes() not in sites.rows), point)
 
@@ -64,7 +69,9 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
 def fall_back(experiment: Experiment) -> None:
     """Where the surface shows nothing to be feasible, let the points' own calls choose ``experiment.best``.
 
-    The answer stays if its calls keep within the bounds on average. Otherwise the least upper confidence bound wins.
+    The answer has the surface behind it, which pools all the calls, and another point has only its own. So the least
+    upper confidence bound wins only if it lies below the answer's mean, or if the answer is shown to break a bound.
+    The bounds hold for all the points at once, since some of many will have been lucky.
     """
     if not experiment.has_noisy_constraint:
         experiment.best = experiment.lowest.point if experiment.lowest else experiment.best
@@ -78,15 +85,20 @@ def fall_back(experiment: Experiment) -> None:
         for key, calls in by_seed.items()
         if len(calls) > 1
     }
-    own = excesses.get((experiment.best + 0.0).tobytes())
-    if not excesses or (own is not None and (own.mean(0) <= 0).all()):
+    if not excesses:
         return
     noise = np.vstack([rows - rows.mean(0) for rows in excesses.values()]).std(0) + 1e-100
-    bounds = {
-        key: (rows.mean(0) / noise).max(initial=-np.inf) + 2 / math.sqrt(len(rows))
-        for key, rows in excesses.items()
-    }
-    experiment.best = np.frombuffer(min(bounds, key=bounds.__getitem__)).copy()
+    means = {key: (rows.mean(0) / noise).max(initial=-np.inf) for key, rows in excesses.items()}
+    margins = {key: _among_many(len(excesses)) / math.sqrt(len(rows)) for key, rows in excesses.items()}
+    safest = min(excesses, key=lambda key: means[key] + margins[key])
+    own = (experiment.best + 0.0).tobytes()
+    if own not in means or means[own] > np.clip(means[safest] + margins[safest], 0, margins[own]):
+        experiment.best = np.frombuffer(safest).copy()
+
+
+def _among_many(count: int) -> float:
+    """The standard errors in a margin that holds for `count` points at once: Bonferroni's correction."""
+    return float(-scipy.special.ndtri((1 - _LEVELS[1]) / count))
 
 
 class _Sites:
@@ -95,9 +107,14 @@ class _Sites:
     def __init__(self, experiment: Experiment, surface: Surface) -> None:
         self.experiment, self.surface = experiment, surface
         self.rows: dict[bytes, np.ndarray] = {}
-        """Of the calls that worked, by their point. The latest point comes last."""
+        """Of the calls that worked, by their point, in the surface's columns. The latest point comes last."""
+        self._all_columns: dict[bytes, np.ndarray] = {}
         self._failing: list[np.ndarray] = []
-        self._two_valued = np.array([link.two_valued for link in surface.links])
+
+    @property
+    def any_broken(self) -> bool:
+        """Whether any call has broken a bound. If none has, what is lacking is more of the same calls."""
+        return any((rows[:, 1:] > 0).any() for rows in self.rows.values())
 
     def sample(self, point: np.ndarray, count: int) -> bool:
         """Returns whether the calls work there. If any have failed before, a few go first to find that out."""
@@ -108,17 +125,20 @@ class _Sites:
         for size in (trial, count - trial):
             if 0 < size <= experiment.spare and (not calls or any(call.outputs for call in calls)):
                 calls += experiment.measure("select", np.tile(point, (size, 1)), range(size))
-        rows = experiment.rows([call for call in calls if call.outputs])[:, self.surface.columns]
+        rows = experiment.rows([call for call in calls if call.outputs])
         if len(rows) < max(2, usual * count / 2):
             self._failing.append(point)
             return False
         experiment.near_best = calls
-        self.rows[key] = np.vstack([self.rows.pop(key, rows[:0]), rows])
-        self._update_surface()
+        self._all_columns[key] = np.vstack([self._all_columns.pop(key, rows[:0]), rows])
+        self.adopt(self.surface)
         return True
 
-    def _update_surface(self) -> None:
-        links = self.surface.links
+    def adopt(self, surface: Surface) -> None:
+        """Condition `surface` on the sites, and go by it from now on."""
+        self.surface, links = surface, surface.links
+        self.rows = {key: rows[:, surface.columns] for key, rows in self._all_columns.items()}
+        self._two_valued = np.array([link.two_valued for link in links])
         self._points = np.array([np.frombuffer(key) for key in self.rows])
         counts = np.array([len(rows) for rows in self.rows.values()])
         means = np.array([rows.mean(0) for rows in self.rows.values()])
@@ -171,9 +191,11 @@ class _Sites:
         return bool(np.square(cloud.u(cloud.z(self._points) - cloud.z(point))).mean(1).min() < _BESIDE**2)
 
     def winner(self, untried: list[np.ndarray]) -> tuple[np.ndarray, bool]:
-        """The cheapest point that is shown to be feasible, or else the one that comes nearest to it; and which."""
+        """The cheapest point that is shown to be feasible, or else the site that comes nearest to it; and which."""
         points = np.vstack([self._points, *untried])
         cost, excess = self._verdicts(points)
+        # An untried point wins only if it is shown feasible, for `fall_back` needs the answer's own calls.
+        excess[len(self._points) :] = np.where(excess[len(self._points) :] > 0, np.inf, 0)
         best = np.lexsort([cost, excess.clip(0)])[0]
         return points[best], bool(excess[best] <= 0)
 
@@ -184,9 +206,10 @@ class _Sites:
         # A chance that has always held has no finite log-odds, so it takes the score test.
         everywhere, seeds = np.vstack([*self.rows.values()]), self.surface.clean_seeds
         clean = np.where((seeds > 0) & (everywhere <= 0).all(0), seeds + len(everywhere), 0)
-        # Where other calls have failed, one site of many may owe its record to luck: Bonferroni's correction.
-        among_many = -scipy.special.ndtri((1 - _LEVELS[1]) / len(self.rows))
-        quantiles = np.maximum(self._quantiles[1], among_many * (everywhere > 0).any(0))
+        # Where other calls have failed, one site of many may owe its record to luck.
+        quantiles = np.maximum(self._quantiles[1], _among_many(len(self.rows)) * (everywhere > 0).any(0))
+        by_score = (everywhere[0] + quantiles * np.sqrt(self._noise / clean.clip(1))) / self.surface.scales
+        excess = np.where((self._two_valued & (clean > 0))[1:], by_score[1:], excess)
         for k, point in enumerate(points):
             if (rows := self.rows.get((point + 0.0).tobytes())) is not None:
                 margins = quantiles * np.sqrt(self._noise / np.maximum(len(rows), clean))

@@ -166,7 +166,7 @@ def test_a_stock_that_starts_with_much_to_spare_is_brought_down_to_the_others():
     space, start = {"x": Box([0] * 6, 100)}, {"x": [30, 30, 30, 30, 90, 90]}
     costs = [
         tune(run, space, 3000, start=start, constraints={"served": Box(0.9, 1)}, seed=seed).cost
-        for seed in range(5)
+        for seed in range(15)
     ]
     assert np.median(costs) < 1.02 * 6 * NormalDist(20, 4).inv_cdf(0.9 ** (1 / 6))
 
@@ -255,12 +255,15 @@ def test_a_constraint_that_cannot_be_met_is_reported():
     assert not result.feasible
 
 
-def test_a_rare_event_that_has_not_come_in_a_few_calls_is_not_ruled_out():
+@pytest.mark.parametrize("budget", [100, 600, 1500])
+def test_a_rare_event_that_has_not_come_in_too_few_calls_is_not_ruled_out(budget):
+    """An event with a chance of 1e-3 stays away for 1,500 calls in 22% of runs."""
+
     def run(p, seed):
         return {"cost": p["x"] ** 2, "outage": 0}
 
     with pytest.warns(RuntimeWarning, match="No parameters were found"):
-        assert not tune(run, {"x": Box(-1, 2)}, 100, constraints={"outage": Box(-math.inf, 1e-3)}).feasible
+        assert not tune(run, {"x": Box(-1, 2)}, budget, constraints={"outage": Box(-math.inf, 1e-3)}).feasible
 
 
 def test_a_function_that_ignores_its_seed_is_noticed_at_once():
