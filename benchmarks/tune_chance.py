@@ -388,6 +388,80 @@ def small_kit():
     return poisson_stocks(Integers([0] * 5, 50), prices, rates, range(2, 15))
 
 
+def hydro():
+    """Releases into a pond over four seasons, whose running total must cover that of the demand after each."""
+    prices, mean = np.array([2.0, 1.7, 1.3, 1]), np.array([30.0, 45, 25, 40])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+
+    # A season's demand has a part that the whole year shares, and an error of its own that is not carried over.
+    def means(p):
+        room = np.cumsum(p["x"] - mean) - np.outer(nodes, 0.06 * np.cumsum(mean))
+        return prices @ p["x"], weights @ norm.cdf(room / 4).prod(1) / weights.sum()
+
+    def run(p, draw):
+        demand = np.cumsum(mean) * draw.normal(1, 0.06) + draw.normal(0, 4, 4)
+        return prices @ p["x"], (demand <= np.cumsum(p["x"])).all()
+
+    return Known({"x": Box([0] * 4, 120)}, run, means, [0.9], smooth(means, 1.2 * mean))
+
+
+def redundancy():
+    """The units of three stages, each of which needs twenty that work. The draws shift with the counts."""
+    prices, works = np.array([2.0, 1, 3]), np.array([0.8, 0.6, 0.9])
+    plans = np.array(list(itertools.product(range(20, 60), repeat=3)))
+
+    def run(p, draw):
+        held = [
+            (draw.random(count) < chance).sum() >= 20 for count, chance in zip(p["x"], works, strict=True)
+        ]
+        return prices @ p["x"], all(held)
+
+    return Known(
+        {"x": Integers([20] * 3, 80)},
+        run,
+        lambda p: (prices @ p["x"], binom.sf(19, p["x"], works).prod()),
+        [0.85],
+        listed(plans @ prices, binom.sf(19, plans, works).prod(1)),
+    )
+
+
+def tolerances():
+    """The tolerances of five parts, whose errors must sum to little either way. A finer part costs more."""
+    prices = np.array([1.0, 4, 2, 0.5, 3])
+
+    def cost(x):
+        return 40 + prices @ x**-0.5
+
+    def least(levels):
+        shape = prices**0.4
+        return cost(shape / np.linalg.norm(shape) / norm.ppf((1 + levels[0]) / 2))
+
+    return Known(
+        {"x": LogScale([0.01] * 5, 2)},
+        lambda p, draw: (cost(p["x"]), abs(draw.normal(0, p["x"]).sum()) <= 1),
+        lambda p: (cost(p["x"]), 2 * norm.cdf(1 / np.linalg.norm(p["x"])) - 1),
+        [0.9],
+        least,
+    )
+
+
+def campaign():
+    """The spending on seven channels with falling returns, which must reach a random target. The cost is noisy."""
+    returns = np.array([3.0, 5, 2, 4, 6, 2.5, 3.5])
+
+    def run(p, draw):
+        return draw.normal(1, 0.1, 7) @ p["x"], returns @ np.sqrt(p["x"]) >= draw.gumbel(100, 3)
+
+    return Known(
+        {"x": Box([0] * 7, 60)},
+        run,
+        lambda p: (p["x"].sum(), math.exp(-math.exp((100 - returns @ np.sqrt(p["x"])) / 3))),
+        [0.8],
+        lambda levels: (100 - 3 * math.log(-math.log(levels[0]))) ** 2 / (returns @ returns),
+    )
+
+
+# A problem's seeds follow from its place, so a new one goes last.
 DEVELOPED_ON = (
     stock,
     depots,
@@ -401,9 +475,10 @@ DEVELOPED_ON = (
     kit,
     portfolio,
 )
-HELD_OUT = deadline, blend, reservoir, overbooking, wards, bakery, beam, fleet
+FURTHER = deadline, blend, reservoir, overbooking, wards, bakery, beam, fleet
 HARD = ten_parts, suppliers, buffers, small_kit
-PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + HELD_OUT + HARD}
+HELD_OUT = hydro, redundancy, tolerances, campaign
+PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + FURTHER + HARD + HELD_OUT}
 
 
 def attempt(problem, seed):
