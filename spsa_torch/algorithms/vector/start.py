@@ -16,6 +16,7 @@ from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
 _RUNGS, _LADDERS, _SPREADING_STEPS = 12, 3, 5
 _USEFUL = 8  # times the best constant action, beyond which a bound says nothing of the scale
+_SATURATED = 1.1  # the effect of a change over that of half of it, where the simulator clamps both
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
@@ -172,12 +173,12 @@ def action_unit(
     """A quarter of each component's useful range, or less if that change would move the state by more than its spread.
 
     Bounds are often far wider than any good action. Each rung of a ladder tries half the change of the one before,
-    and the paths take turns at the components.
+    and the paths take turns at the components. A change is too large as well if half of it does as much.
     """
     count, parts, device = len(paths.state), len(constant), constant.device
     constant = _allowed(policy, constant)
     paths = simulate(Bundle.copies_of(paths, 1), constant.expand(count, -1), _SPREADING_STEPS).paths
-    unit = _useful_share(policy, constant) * (policy.high - policy.low) / 4
+    unit = widest = _useful_share(policy, constant) * (policy.high - policy.low) / 4
     moved = torch.arange(count, device=device)[:, None] % parts == torch.arange(parts, device=device)
     signs = torch.where(uniform(moved, generator) < 0.5, -1, 1) * moved
     shares = moved.double() / moved.sum(0).clamp_min(1)
@@ -194,11 +195,14 @@ def action_unit(
             varies.any() or _share_of_box(policy, constant)
         ):  # there is nothing else to go by
             spread, varies = size / 4, ~varies
-        too_large = ((shift > spread) & varies).any(2).sum(0)
+        halved = torch.cat([shift[1:], shift[-1:]])
+        clamped = ((shift <= _SATURATED * halved).all(2) & shift.any(2)).cumprod(0).bool()
+        too_large = (((shift > spread) & varies).any(2) | clamped).sum(0)
         unit = rungs.gather(0, too_large.clamp(max=_RUNGS - 1)[None])[0]
         if (too_large < _RUNGS).all():
             break
-    return bounded_unit(policy, unit)
+    # Where the least change still moves the state so far, it throws a switch, which shows no scale.
+    return bounded_unit(policy, unit.where(too_large < _RUNGS, widest))
 
 
 def bounded_unit(policy: Decider, unit: Tensor) -> Tensor:

@@ -344,6 +344,20 @@ def test_generous_bounds_on_a_force_leave_its_scale_near_that_of_the_noise(rule)
     assert 0.2 < algorithm.actor.unit < 3
 
 
+@pytest.mark.parametrize(
+    ("bound", "effect"),
+    [(1e6, lambda force: force.clamp(-0.25, 0.25)), (1, lambda force: 1.0 * (force != 0))],
+)
+def test_the_scale_is_that_of_a_clamp_in_the_simulator_but_not_of_a_switch(bound, effect):
+    class Limited(Regulator):
+        def forward(self, state, action, generator):
+            return super().forward(state, effect(action), generator)
+
+    (problem := Limited(0.9)).actions = Box(-bound, bound)
+    (algorithm := learner(problem, 1e5)).step()
+    assert 0.1 < algorithm.actor.unit < 0.6
+
+
 class Upstream(VectorSimulator):
     """A swimmer gains a length three times in ten, and else loses one. So it is 12 ahead in 4 steps of 10⁵."""
 
