@@ -12,7 +12,7 @@ import torch
 from harness import Targets
 from optim_speed import OURS, mezo, ours, repeated, three_adds
 from torch import nn
-from vector_quality import exact, shipped
+from vector_quality import PUBLISHED, MeanCosts, exact, shipped
 from vector_speed import Drift
 
 from spsa_torch import fit
@@ -88,26 +88,47 @@ def vector(targets, seconds):
     for name, make, pairs, updates in (
         ("lost sales", shipped("stock/lost-sales"), 512, 16),
         ("lost sales", shipped("stock/lost-sales"), 8192, 8),
-        ("lost sales", shipped("stock/lost-sales"), 131_072, 2),
+        ("lost sales", shipped("stock/lost-sales"), 65_536, 2),
         ("a costly simulator", Costly, 512, 2),
     ):
         cpu, gpu = (update_milliseconds(make().to(device), pairs, updates) for device in ("cpu", "cuda"))
         targets.note(
             f"{name}, {pairs} pairs: an update on one core, {cpu:.3g} ms, over {gpu:.3g} ms", cpu / gpu
         )
-    problem = shipped("stock/lost-sales", penalty=39)
-    for device, options in (("cpu", {}), ("cuda", {}), ("cuda", {"pairs": 32_768})):
-        result = fit(
-            problem(), device=device, options=options, seconds=seconds, score_budget=1e4, progress=False
-        )
-        name = f"lost sales, p=39, {seconds:g} s on {device} with {options}: {result.transitions:.2g} transitions"
-        targets.note(name, 100 * exact()(problem(), result.policy_module.cpu()), "% above the optimum")
+    settings = {"score_budget": 1e4, "progress": False}
+    make = shipped("stock/lost-sales", penalty=39)
+    for device in ("cpu", "cuda"):
+        result = fit(make(), device=device, seconds=seconds, **settings)
+        name = f"lost sales, L=4, p=39: {result.transitions:.2g} transitions in {seconds:g} s on {device}"
+        targets.note(name, 100 * exact()(make(), result.policy_module.cpu()), "% above the optimum")
+    problem = shipped("stock/lost-sales", lead_time=10, demand="geometric", penalty=39)().cuda()
+    result = fit(problem, seconds=4 * seconds, **settings)
+    shares = 100 * (
+        path_costs(MeanCosts(problem.options).cuda(), result.policy_module) / PUBLISHED["geometric", 39] - 1
+    )
+    name = f"lost sales, L=10, geometric, p=39: {result.transitions:.2g} transitions in {4 * seconds:g} s"
+    targets.note(
+        f"{name}, ± {1.96 * shares.std() / len(shares) ** 0.5:.2g}%",
+        float(shares.mean()),
+        "% above the published cost",
+    )
+
+
+def path_costs(problem, policy, paths=2**19, warm_up=300, steps=1500):
+    generator = torch.Generator("cuda").manual_seed(0)
+    state, total = problem.initial_state(paths, generator), 0
+    for step in range(warm_up + steps):
+        state, cost = problem(state, policy(state), generator)
+        total += cost * (step >= warm_up)
+    return total / steps
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["optim", "vector"])
-    parser.add_argument("--seconds", type=float, default=30.0, help="of each run on lost sales")
+    parser.add_argument(
+        "--seconds", type=float, default=20.0, help="of a run on lost sales; with L=10, four times as many"
+    )
     arguments, targets = parser.parse_args(), Targets()
     print(f"| On {torch.cuda.get_device_name()}, with torch {torch.__version__} | | | |")
     parts = {"optim": optim, "vector": partial(vector, seconds=arguments.seconds)}
