@@ -358,6 +358,28 @@ def test_the_scale_is_that_of_a_clamp_in_the_simulator_but_not_of_a_switch(bound
     assert 0.1 < algorithm.actor.unit < 0.6
 
 
+class Ageing(VectorSimulator):
+    """Replacing costs 10, and each step 0.002 for each of its age. So it is best to replace at an age of 100."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1)
+
+    def forward(self, state, action, generator):
+        age = state[:, 0] * (1 - action)
+        return (age + 2 * torch.rand(len(age), generator=generator))[:, None], 10 * action + 0.002 * age
+
+
+@pytest.mark.slow
+def test_probes_that_replace_a_part_leave_the_pool_with_old_ones():
+    algorithm = learner(Ageing(), 1.5e6, pairs=128)
+    algorithm.advance(1.5e6)
+    assert (algorithm.pool.state > 50).float().mean() > 0.12
+    assert algorithm.policy()(column(70, 125)).tolist() == [0, 1]
+
+
 class Upstream(VectorSimulator):
     """A swimmer gains a length three times in ten, and else loses one. So it is 12 ahead in 4 steps of 10⁵."""
 
