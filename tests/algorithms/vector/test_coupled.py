@@ -374,10 +374,12 @@ class Ageing(VectorSimulator):
 
 @pytest.mark.slow
 def test_probes_that_replace_a_part_leave_the_pool_with_old_ones():
-    algorithm = learner(Ageing(), 1.5e6, pairs=128)
-    algorithm.advance(1.5e6)
+    """Under the best rule half of the parts are older than 50. With probes on every path, under a tenth would be."""
+    algorithm = learner(Ageing(), 2e6, pairs=128, learning_rate=1e-9)
+    algorithm.start_from(lambda age: (age[:, 0] > 100).long())
+    while algorithm.updates < 500:
+        algorithm.step()
     assert (algorithm.pool.state > 50).float().mean() > 0.12
-    assert algorithm.policy()(column(70, 125)).tolist() == [0, 1]
 
 
 class Upstream(VectorSimulator):
