@@ -372,14 +372,12 @@ class Ageing(VectorSimulator):
         return (age + 2 * torch.rand(len(age), generator=generator))[:, None], 10 * action + 0.002 * age
 
 
-@pytest.mark.slow
-def test_probes_that_replace_a_part_leave_the_pool_with_old_ones():
-    """Under the best rule half of the parts are older than 50. With probes on every path, under a tenth would be."""
-    algorithm = learner(Ageing(), 2e6, pairs=128, learning_rate=1e-9)
-    algorithm.start_from(lambda age: (age[:, 0] > 100).long())
-    while algorithm.updates < 500:
-        algorithm.step()
-    assert (algorithm.pool.state > 50).float().mean() > 0.12
+def test_probes_that_replace_a_part_leave_half_of_the_pool_to_grow_old():
+    algorithm = learner(Ageing(), 1e6, pairs=64)  # its first policy never replaces
+    algorithm.updates = 3000  # so that hardly a path starts again
+    for _ in range(60):
+        algorithm._advance_pool(deviating=0.5, exploring=0)
+    assert (algorithm.pool.state > 45).float().mean() == pytest.approx(0.5, abs=0.03)
 
 
 class Upstream(VectorSimulator):
