@@ -134,7 +134,8 @@ def naming_the_device(problem: VectorSimulator) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, TypeError) as error:
-        if problem.device.type == "cpu" or problem.device.type not in str(error):
+        kind = problem.device.type
+        if kind == "cpu" or kind not in str(error) or isinstance(error, torch.OutOfMemoryError):
             raise
         raise InputError(
             f"{type(problem).__name__} does not run on {problem.device}: give device=self.device wherever it makes a "

@@ -87,8 +87,8 @@ def to_signs(words: np.ndarray | Tensor, bits: range, dtype: torch.dtype, device
 
 
 def _on(device: torch.device, words: np.ndarray) -> Tensor:
-    """The copy does not wait for the device, so the next kernels can be launched while the last ones run."""
-    return torch.from_numpy(words.astype(np.int64, order="C")).to(device, non_blocking=True)
+    """The copy does not wait for a CUDA device, so the next kernels can be launched while the last ones run."""
+    return torch.from_numpy(words.astype(np.int64, order="C")).to(device, non_blocking=device.type == "cuda")
 
 
 @cache

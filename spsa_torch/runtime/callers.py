@@ -88,6 +88,7 @@ class OnProcesses(Caller):
         self._workers: dict[Connection, Any] = {}
         self._busy: dict[Connection, _Job] = {}
         self._context = CONTEXT
+        self._forks: set[Connection] = set()
         self._eager = count if CONTEXT.get_start_method() == "fork" else 0
 
     @property
@@ -115,11 +116,16 @@ class OnProcesses(Caller):
         overdue = time.monotonic() - patience
         lines = [line for line, job in self._busy.items() if line in ready or job.began < overdue]
         endings = [(line, self._ending(line, line in ready)) for line in lines]
-        ended = [(self._busy.pop(line), ending) for line, ending in endings if ending is not None]
-        again = [job for job, ending in ended if self._context is not SPAWNING and _lacks_the_gpu(ending)]
+        ended = [(line, self._busy.pop(line), ending) for line, ending in endings if ending is not None]
+        again = [job for line, job, ending in ended if line in self._forks and self._needs_spawning(ending)]
         if again:
-            self._spawn_instead([*again, *self._busy.values()])
-        return [(job.key, ending) for job, ending in ended if not (again and _lacks_the_gpu(ending))]
+            self._context = SPAWNING
+        if self._context is SPAWNING:
+            for line in self._forks & (self._workers.keys() - self._busy.keys()):
+                self._end(line)
+        for job in again:
+            self.submit(job.key, job.arguments)
+        return [(job.key, ending) for _, job, ending in ended if not any(job is each for each in again)]
 
     def close(self) -> None:
         for line in self._workers:
@@ -127,11 +133,14 @@ class OnProcesses(Caller):
         for line in list(self._workers):
             self._end(line)
 
-    def _spawn_instead(self, jobs: list[_Job]) -> None:
-        self.close()
-        self._context, self._busy = SPAWNING, {}
-        for job in jobs:
-            self.submit(job.key, job.arguments)
+    def _needs_spawning(self, ending: Ending) -> bool:
+        """A function that cannot be pickled cannot reach a spawned worker, so its error stands."""
+        if not any(sign in (ending.error or "") for sign in _NO_CUDA_IN_A_FORK):
+            return False
+        try:
+            return bool(pickle.dumps(self._function))
+        except (pickle.PicklingError, TypeError):
+            return False
 
     def _ending(self, line: Connection, ready: bool) -> Ending | None:
         seconds, alive = time.monotonic() - self._busy[line].began, ready or self._workers[line].is_alive()
@@ -147,6 +156,10 @@ class OnProcesses(Caller):
         return Ending(None, f"its process died, with status {self._end(line)}", seconds)
 
     def _start(self) -> Connection:
+        if getattr(multiprocessing.current_process(), "_inheriting", False):
+            raise ChildProcessError(
+                "a spawned worker is running its script again"
+            )  # its parent names the remedy
         line, far_end = self._context.Pipe()
         forked = self._context.get_start_method() == "fork"
         threads = 1 if forked else max(1, cores() // self._count)  # OpenMP's threads do not survive a fork
@@ -154,7 +167,9 @@ class OnProcesses(Caller):
         worker.start()
         far_end.close()
         self._workers[line] = worker
-        if not forked:
+        if forked:
+            self._forks.add(line)
+        else:
             try:
                 line.recv()  # its imports take seconds, which are not the call's
             except EOFError:
@@ -172,6 +187,7 @@ class OnProcesses(Caller):
     def _end(self, line: Connection) -> int:
         self._kill(line)
         worker = self._workers.pop(line)
+        self._forks.discard(line)
         worker.join()
         line.close()
         return worker.exitcode
@@ -256,10 +272,6 @@ def _attempt(function: Callable[..., Any], arguments: tuple, key: int | None = N
     except (Exception, SystemExit):
         value, error = None, traceback.format_exc()
     return Ending(value, error, time.monotonic() - began)
-
-
-def _lacks_the_gpu(ending: Ending) -> bool:
-    return any(sign in (ending.error or "") for sign in _NO_CUDA_IN_A_FORK)
 
 
 def _too_slow(timeout: float, seconds: float) -> Ending:

@@ -44,6 +44,7 @@ _DEFAULT_BUDGET = 10**7
 _LEARNING_RATE = 0.02
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
+_BUDGET_PER_SCALING_PATH = 1000  # so that the scale of a given start takes under a twentieth of the budget
 _FIRST_STEPS = 8  # of the pool, before the first scales are taken from it
 _SURVEY_EVERY = 4  # pairs, for each that the survey follows
 _LIFE_PER_DELAY = 4  # further steps of a path of the pool, for each of a delay or of the way to an end
@@ -288,6 +289,8 @@ class CoupledActorCritic(Algorithm):
             start.find_scale(actor, paths, pairs, self.span, simulate, dynamics, self.generator)
         elif isinstance(actor, PolicyNetwork):
             start.favour_best_choice(actor, paths, pairs, self.span, simulate, dynamics, self.generator)
+        if self.searching:  # the best start may come to an end after all
+            self.searching = start.find_span(actor, paths, pairs, simulate, dynamics)[1]
         if self.span:
             self.pool.draw_from(start.along_paths(actor, paths, pairs, self.span, simulate), self.generator)
         for _ in range(_FIRST_STEPS):
@@ -326,10 +329,13 @@ class CoupledActorCritic(Algorithm):
         )
         self.pool.draw_from(visited, self.generator)
         if self.actor.ordered:
-            unit = start.action_unit(
-                self.actor, action.mean(0), self.pool.paths, self._simulate, self.generator
-            )
-            spread = action.std(0).maximum(unit.minimum((self.actor.high - self.actor.low) / 100))
+            least = (self.actor.high - self.actor.low) / 100
+            if (count := min(self.first_pairs, self.budget // _BUDGET_PER_SCALING_PATH)) >= 16:
+                paths, mean = self.pool.paths.take(slice(count)), action.mean(0)
+                least = least.minimum(
+                    start.action_unit(self.actor, mean, paths, self._simulate, self.generator)
+                )
+            spread = action.std(0).maximum(least)
             self.actor.set_scale(action.mean(0), start.bounded_unit(self.actor, spread))
         self.networks.first_scales(self.rollouts.inputs(visited), self.generator)
         if isinstance(rule, VectorPolicy) and start.same_form(rule, self.policy()):

@@ -15,7 +15,11 @@ from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
 
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
 _RUNGS, _LADDERS, _SPREADING_STEPS = 12, 3, 5
-_USEFUL = 8  # times the best constant action, beyond which a bound says nothing of the scale
+_GROUPS, _THOROUGH = (
+    3,
+    32,
+)  # of components that shrink together; the fewest pairs that pay for that, and for all ladders
+_STEADY = 1.5  # times the state's largest entry, which stands in for a spread of 0
 _SATURATED = 1.1  # the effect of a change over that of half of it, where the simulator clamps both
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
@@ -27,10 +31,11 @@ _IMITATION_STEPS, _IMITATION_RATE = 300, 0.02
 def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
     """The most transitions that `find_span`, `find_scale` or `favour_best_choice`, and `along_paths` simulate."""
     search = _CANDIDATES * _STEPS * _few(pairs)
-    ending = (_SPAN_PATHS * _longest(pairs) + _SPREAD_PER_PAIR * pairs) * dynamics.can_end
+    ending = (2 * _SPAN_PATHS * _longest(pairs) + _SPREAD_PER_PAIR * pairs) * dynamics.can_end
     if not policy.ordered:
         return ending + search
-    return ending + (2 * _ROUNDS + 1) * search + (_SPREADING_STEPS + _LADDERS * (_RUNGS + 1)) * pairs
+    rounds, ladders = (_ROUNDS + _GROUPS, _LADDERS) if pairs >= _THOROUGH else (_ROUNDS, 1)
+    return ending + rounds * search + (_SPREADING_STEPS + ladders * (_RUNGS + 1)) * pairs
 
 
 def find_span(
@@ -73,11 +78,10 @@ def find_scale(
         held = constants.repeat_interleave(len(few.state), 0)
         return _costs(simulate(Bundle.copies_of(few, len(constants)), held, steps), dynamics)
 
-    constant = _best_constant(policy, _idle(policy), 1.0, costs, generator)
-    if ((policy.low >= 0) | (policy.high <= 0)).any():  # an amount, whose bound may be a mere guess
-        small = _best_small_constant(policy, constant, costs)
-        if not torch.equal(small, constant):
-            constant = _best_constant(policy, small, _useful_share(policy, small), costs, generator)
+    constant = _best_constant(policy, costs, generator)
+    amounts = ((policy.low >= 0) | (policy.high <= 0)).nonzero()[:, 0]  # whose far bounds may be mere guesses
+    for group in range(min(len(amounts), _GROUPS) if pairs >= _THOROUGH else 0):
+        constant = _with_smaller(policy, constant, amounts[group::_GROUPS], costs)
     policy.set_scale(constant, action_unit(policy, constant, paths.take(slice(pairs)), simulate, generator))
 
 
@@ -132,21 +136,9 @@ def _idle(policy: Decider) -> Tensor:
     return torch.zeros_like(policy.low).clamp(policy.low, policy.high)
 
 
-def _share_of_box(policy: Decider, action: Tensor) -> float:
-    """How far an action lies from `_idle`."""
-    return float(((action - _idle(policy)).abs() / (policy.high - policy.low)).nan_to_num(0.0).max())
-
-
-def _useful_share(policy: Decider, constant: Tensor) -> float:
-    """Of the box, judged by the best constant action. Doing nothing shows no scale."""
-    return min(_USEFUL * _share_of_box(policy, constant), 1.0) or 1.0
-
-
-def _best_constant(
-    policy: Decider, best: Tensor, share: float, costs: Callable[[Tensor], Tensor], generator: torch.Generator
-) -> Tensor:
-    """The best of some constant actions, first from all over a `share` of the box and then from near the best."""
-    low, reach = _idle(policy).lerp(policy.low, share), share * (policy.high - policy.low)
+def _best_constant(policy: Decider, costs: Callable[[Tensor], Tensor], generator: torch.Generator) -> Tensor:
+    """The best of some constant actions, first from all over the box and then from near the best so far."""
+    low, best, reach = policy.low, _idle(policy), policy.high - policy.low
     for turn in range(_ROUNDS):
         strata = uniform(low, generator, _CANDIDATES, len(low)).argsort(0)  # a Latin hypercube
         shares = (strata + 0.5) / _CANDIDATES
@@ -156,53 +148,57 @@ def _best_constant(
     return best
 
 
-def _best_small_constant(policy: Decider, best: Tensor, costs: Callable[[Tensor], Tensor]) -> Tensor:
-    """`best`, unless it costs notably more than an action that is orders of magnitude smaller than its bounds."""
+def _with_smaller(policy: Decider, best: Tensor, parts: Tensor, costs: Callable[[Tensor], Tensor]) -> Tensor:
+    """`best`, unless it notably pays to make these components orders of magnitude smaller than their bounds."""
     idle = _idle(policy)
-    way = torch.where(policy.high - idle >= idle - policy.low, policy.high, policy.low) - idle
+    way = (policy.low + policy.high - 2 * idle)[parts]  # to the far bound
     least = min(max(_SMALLEST, policy.layout.whole / float(way.abs().max().clamp_min(1))), 1 / 64)
     shares = torch.from_numpy(np.geomspace(least, 1 / 64, _CANDIDATES - 1)).to(way)
-    tried = _allowed(policy, torch.cat([best[None], idle + shares[:, None] * way]))
-    cost = costs(tried)
+    tried = best.repeat(_CANDIDATES, 1)
+    tried[1:, parts] = idle[parts] + shares[:, None] * way
+    cost = costs(tried := _allowed(policy, tried))
     return tried[cost.argmin()] if cost[0] - cost.min() > _NOTABLE * cost.min().abs() else best
 
 
 def action_unit(
     policy: Decider, constant: Tensor, paths: Paths, simulate: Simulate, generator: torch.Generator
 ) -> Tensor:
-    """A quarter of each component's useful range, or less if that change would move the state by more than its spread.
+    """A quarter of each component's range, or less if such a change from `constant` is `_too_large`.
 
     Bounds are often far wider than any good action. Each rung of a ladder tries half the change of the one before,
-    and the paths take turns at the components. A change is too large as well if half of it does as much.
+    and the paths take turns at the components.
     """
     count, parts, device = len(paths.state), len(constant), constant.device
     constant = _allowed(policy, constant)
     paths = simulate(Bundle.copies_of(paths, 1), constant.expand(count, -1), _SPREADING_STEPS).paths
-    unit = widest = _useful_share(policy, constant) * (policy.high - policy.low) / 4
+    unit = widest = (policy.high - policy.low) / 4
     moved = torch.arange(count, device=device)[:, None] % parts == torch.arange(parts, device=device)
     signs = torch.where(uniform(moved, generator) < 0.5, -1, 1) * moved
     shares = moved.double() / moved.sum(0).clamp_min(1)
-    for _ in range(_LADDERS):
+    for _ in range(_LADDERS if count >= _THOROUGH else 1):
         rungs = 0.5 ** torch.arange(_RUNGS, device=device)[:, None] * unit
         actions = _allowed(policy, constant + torch.cat([0 * rungs[:1], rungs])[:, None] * signs)
         end = simulate(Bundle.copies_of(paths, _RUNGS + 1), actions.flatten(0, 1), 1)
         states = end.paths.state.double().view(_RUNGS + 1, count, -1)
         shift = torch.einsum("rnd,np->rpd", (states[1:] - states[0]).abs(), shares)
-        spread = states[0].std(0)
-        varies = spread > 1e-6 * states[0].abs().mean(0)
-        size = states[0].abs().max()
-        if size > 0 and not (
-            varies.any() or _share_of_box(policy, constant)
-        ):  # there is nothing else to go by
-            spread, varies = size / 4, ~varies
-        halved = torch.cat([shift[1:], shift[-1:]])
-        clamped = ((shift <= _SATURATED * halved).all(2) & shift.any(2)).cumprod(0).bool()
-        too_large = (((shift > spread) & varies).any(2) | clamped).sum(0)
-        unit = rungs.gather(0, too_large.clamp(max=_RUNGS - 1)[None])[0]
-        if (too_large < _RUNGS).all():
+        rung = _too_large(shift, states[0]).sum(0)
+        unit = rungs.gather(0, rung.clamp(max=_RUNGS - 1)[None])[0]
+        if (rung < _RUNGS).all():
             break
-    # Where the least change still moves the state so far, it throws a switch, which shows no scale.
-    return bounded_unit(policy, unit.where(too_large < _RUNGS, widest))
+    # Where the least change of all still moves the state so far, it throws a switch, which shows no scale.
+    return bounded_unit(policy, unit.where((rung < _RUNGS) | (count < _THOROUGH), widest))
+
+
+def _too_large(shift: Tensor, states: Tensor) -> Tensor:
+    """Whether a change moves an entry by more than its spread, or does no more than half of it would.
+
+    `shift` (rungs, components, entries) is how far each change has moved the `states`.
+    """
+    spread, size = states.std(0), states.abs().mean(0)
+    limit = spread.where(spread > 1e-6 * size, _STEADY * size.max())
+    halved = torch.cat([shift[1:], shift[-1:]])
+    clamped = ((shift <= _SATURATED * halved).all(2) & shift.any(2)).cumprod(0).bool()
+    return ((shift > limit) & (limit > 0)).any(2) | clamped
 
 
 def bounded_unit(policy: Decider, unit: Tensor) -> Tensor:

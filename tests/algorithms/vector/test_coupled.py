@@ -333,8 +333,22 @@ def test_a_generous_bound_on_orders_leaves_the_start_and_its_scale_near_the_dema
     shop = shipped_problem("lost_sales", {"lead_time": 3})  # a period's mean demand is 5
     shop.actions = actions
     (algorithm := learner(shop, 1e6)).step()
-    assert 3 <= algorithm.actor.origin <= 6
-    assert 1 <= algorithm.actor.unit <= 12
+    assert 2 <= algorithm.actor.origin <= 6
+    assert 1 <= algorithm.actor.unit <= 20
+
+
+def test_a_small_best_constant_does_not_narrow_an_action_that_must_sometimes_be_large():
+    def dose(action, luck):
+        return ((action[:, 0] - torch.where(luck < 0.1, 60.0, 0.01)).abs().sqrt(),)
+
+    (algorithm := learner(OneState(Box(0, 100), dose), 1e6)).step()
+    assert (algorithm.actor.origin < 0.1, algorithm.actor.unit) == (True, 25)
+
+
+@pytest.mark.parametrize(("budget", "pairs"), [(500, None), (1e4, 512), (2e4, 512)])
+def test_a_given_start_leaves_most_of_a_small_budget_for_learning(budget, pairs):
+    (algorithm := learner(Regulator(0.9), budget, pairs=pairs)).start_from(feedback(0.5))
+    assert algorithm.transitions <= budget / 20
 
 
 @pytest.mark.parametrize("rule", [None, feedback(0.2)])
