@@ -19,7 +19,10 @@ _GROUPS, _THOROUGH = (
     3,
     32,
 )  # of components that shrink together; the fewest pairs that pay for that, and for all ladders
-_STEADY = 1.5  # times the state's largest entry, which stands in for a spread of 0
+_OF_ITSELF, _OF_THE_LARGEST = (
+    1.5,
+    0.25,
+)  # multiples of an entry's size and of the largest's, for a spread of 0
 _SATURATED = 1.1  # the effect of a change over that of half of it, where the simulator clamps both
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
@@ -195,7 +198,7 @@ def _too_large(shift: Tensor, states: Tensor) -> Tensor:
     `shift` (rungs, components, entries) is how far each change has moved the `states`.
     """
     spread, size = states.std(0), states.abs().mean(0)
-    limit = spread.where(spread > 1e-6 * size, _STEADY * size.max())
+    limit = spread.where(spread > 1e-6 * size, (_OF_ITSELF * size).clamp_min(_OF_THE_LARGEST * size.max()))
     halved = torch.cat([shift[1:], shift[-1:]])
     clamped = ((shift <= _SATURATED * halved).all(2) & shift.any(2)).cumprod(0).bool()
     return ((shift > limit) & (limit > 0)).any(2) | clamped
