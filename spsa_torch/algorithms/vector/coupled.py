@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spsa_torch._errors import DivergedError
+from spsa_torch._errors import DivergedError, require_memory
 from spsa_torch.algorithms.base import Algorithm, Diagnostics
 from spsa_torch.algorithms.vector import start
 from spsa_torch.algorithms.vector.critic import VectorCritic
@@ -41,6 +41,7 @@ from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, Outputs, OwnPolicy, PolicyNetwork
 
 _DEFAULT_BUDGET = 10**7
+_BYTES_PER_PAIR = 5000  # with a state of a few entries
 _LEARNING_RATE = 0.02
 _CRITIC_RATE = 0.3  # of the actor's learning rate, for the critic's hidden layers
 _CRITIC_LEAD = 40  # updates in which the critic learns alone, where the policy is good already
@@ -71,6 +72,8 @@ class CoupledActorCritic(Algorithm):
         self.dynamics = self.rollouts.dynamics
         accelerated = problem.device.type != "cpu" and not isinstance(problem, Adapter)
         self.first_pairs = options.pairs or Sizes.first_pairs(self.budget, accelerated)
+        if not accelerated:
+            require_memory(_BYTES_PER_PAIR * self.first_pairs, f"an update of {self.first_pairs:,} pairs")
         paths = self.dynamics.start(Sizes.fixed(self.first_pairs).paths, self.generator)
         self.networks = Networks(problem, options, seed, self.rollouts.inputs(paths), self.generator)
         self.pool = Pool(paths, self.actor)

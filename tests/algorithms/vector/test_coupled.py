@@ -372,6 +372,11 @@ def test_the_scale_is_that_of_a_clamp_in_the_simulator_but_not_of_a_switch(bound
     assert 0.1 < algorithm.actor.unit < 0.6
 
 
+def test_more_pairs_than_the_memory_holds_are_refused():
+    with pytest.raises(InputError, match="an update of 1,000,000,000 pairs needs about"):
+        learner(Plant(), 1e12, pairs=10**9)
+
+
 class Ageing(VectorSimulator):
     """Replacing costs 10, and each step 0.002 for each of its age. So it is best to replace at an age of 100."""
 
