@@ -1,6 +1,6 @@
 """How near coupled-ac comes to the optimum, with no option set, on one core.
 
-    python benchmarks/vector_quality.py [NAME ...] [--seeds N] [--share X] [--published]
+    python benchmarks/vector_quality.py [NAME ...] [--seeds N] [--share X]
 
 A NAME keeps the cases whose names contain it. They run in the order of the names.
 The whole table takes over two hours.
@@ -19,7 +19,7 @@ from vector_problems import adverse, demanding, design, held_out, outside, scale
 
 from spsa_torch import config
 from spsa_torch.problems.building import build, describe
-from spsa_torch.problems.vector.lost_sales import LostSales, _LostSalesModel
+from spsa_torch.problems.vector.lost_sales import LostSales
 from spsa_torch.runtime.signals import StopRequest
 from spsa_torch.scoring.evaluate import compare, evaluate
 from spsa_torch.training.loop import drive
@@ -139,13 +139,8 @@ def main():
     parser.add_argument(
         "--seeds", type=int, help="for every case; by default 5 for two of them, and otherwise 1"
     )
-    parser.add_argument(
-        "--published", action="store_true", help="hold two published costs against the optimum"
-    )
     parser.add_argument("--share", type=float, default=1.0, help="of each case's time limit")
     arguments, targets, small = parser.parse_args(), Targets(), []
-    if arguments.published:
-        return check_published(targets)
     for case in [case for name in arguments.names or [""] for case in cases() if name in case.name]:
         problem, seconds, runs = case.make(), case.seconds * arguments.share, []
         for seed in range(arguments.seeds or case.seeds):
@@ -161,16 +156,6 @@ def main():
     if small:
         targets.at_most(f"lost sales, L=2 and 4: mean of {len(small)} cases", np.mean(small), 0.03, "%")
     targets.finish()
-
-
-def check_published(targets):
-    """The published costs are simulated. At a lead time of 6, value iteration can still show by how much they err."""
-    for demand, published in (("poisson", 4.872), ("geometric", 10.751)):
-        problem = shipped("stock/lost-sales", lead_time=6, demand=demand, penalty=4)()
-        level = problem.newsvendor(7)
-        optimum = _LostSalesModel(problem, level, problem.newsvendor(1), level).solve()
-        name = f"lost sales, L=6, {demand}, p=4: the published {published} above the optimum, {optimum:.4f}"
-        targets.note(name, 100 * (published / optimum - 1), "%")
 
 
 def train(problem, seconds, seed):

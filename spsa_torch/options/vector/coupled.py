@@ -11,7 +11,7 @@ class CoupledOptions(Options):
     """An actor-critic for vector states, which compares two actions on common random numbers."""
 
     pairs: Annotated[Count, Field(ge=8, le=10**6)] | None = None
-    """How many pairs of actions an update compares; null for 512 (fewer on a small budget), growing fourfold."""
+    """The pairs of actions in an update; null for 512 (fewer on a small budget, more on a GPU), growing fourfold."""
     rollout: Annotated[Index, Field(le=10**4)] | None = None
     """For how many steps a pair is followed before the critic values the rest; null to adapt it."""
     width: Annotated[Count, Field(le=4096)] = 32

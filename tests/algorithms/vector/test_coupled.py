@@ -372,9 +372,10 @@ def test_the_scale_is_that_of_a_clamp_in_the_simulator_but_not_of_a_switch(bound
     assert 0.1 < algorithm.actor.unit < 0.6
 
 
-def test_more_pairs_than_the_memory_holds_are_refused():
-    with pytest.raises(InputError, match="an update of 1,000,000,000 pairs needs about"):
-        learner(Plant(), 1e12, pairs=10**9)
+def test_more_pairs_than_the_memory_holds_are_refused(monkeypatch):
+    monkeypatch.setattr("spsa_torch._errors._memory", lambda: 2**31)
+    with pytest.raises(InputError, match="an update of 1,000,000 pairs needs about"):
+        learner(Plant(), 1e12, pairs=10**6)
 
 
 class Ageing(VectorSimulator):
