@@ -16,9 +16,10 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from spsa_torch._errors import InputError
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, LARGE_SAVING, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
-from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, NotFiniteError, Paths
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.scoring.vector.challengers import SURE_SAVING, Challenger, improvement_step, look_ahead
 from spsa_torch.scoring.vector.visits import Subject
 from spsa_torch.scoring.vector.work import Metered, OutOfWorkError
@@ -43,14 +44,14 @@ def estimate_gap(
     generator, winners = stream(seed, "improvement"), list[Challenger]()
     try:
         subject = Subject(Metered(dynamics.problem, budget, work), actor, settled).with_span(generator)
-    except NotFiniteError:
+    except InputError:
         return None
 
     def attempt(search: Callable[..., list[Challenger]], share: float) -> list[Challenger]:
         nonlocal subject
         try:
             found = search(subject, share, generator)
-        except (OutOfWorkError, NotFiniteError):
+        except (OutOfWorkError, InputError):  # the simulator need not hold where the policy never goes
             return []
         if sure := [each for each in found if each.measured.at_least(2) > SURE_SAVING]:
             winners.append(max(sure, key=lambda each: each.proved))

@@ -158,7 +158,8 @@ class PeriodValues:
         return (self._terms(paths) * self._weights[paths.period.cpu()]).sum(1)
 
     def _terms(self, paths: Paths) -> Tensor:
-        points = torch.nn.functional.pad((paths.state.cpu() - self._centre) / self._spread, (1, 0), value=1.0)
+        scores = (paths.state.to("cpu", torch.float64) - self._centre) / self._spread
+        points = torch.nn.functional.pad(scores, (1, 0), value=1.0)
         return points[:, self._pairs[0]] * points[:, self._pairs[1]]
 
 

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from spsa_torch._errors import InputError
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths, Step
 
@@ -55,4 +56,11 @@ class Metered(Dynamics):
     def step(self, paths: Paths, action: Tensor, generator: torch.Generator, copies: int = 1) -> Step:
         self._transitions -= len(action)
         self._work -= _CALL * copies + self._price * len(action)
-        return super().step(paths, action, generator, copies)
+        try:
+            return super().step(paths, action, generator, copies)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self.name}.forward fails where the estimate of the gap has strayed"
+            ) from error

@@ -329,3 +329,37 @@ def test_a_promise_that_the_cautious_challenger_breaks_too_counts_for_less():
 def test_a_noisy_trial_confirms_less_than_a_precise_one():
     assert judged(*[(1, 1, 0.01)] * 3) == pytest.approx(0.01, rel=0.02)
     assert judged(*[(1, 1, 2)] * 3) < 0.005
+
+
+class Machine(VectorSimulator):
+    """It is down, at a cost of 1, six times in ten, or twice in ten after a service that costs 0.1."""
+
+    def __init__(self, dtype, **aim):
+        super().__init__(Choices(2), **aim)
+        self.dtype = dtype
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=self.dtype)
+
+    def forward(self, state, action, generator):
+        down = torch.rand(len(state), generator=generator) < 0.6 - 0.4 * action
+        return down[:, None].to(self.dtype), state[:, 0] + 0.1 * action
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.float32])
+@pytest.mark.parametrize(("aim", "gap"), [({}, 1.0), ({"discount": 0.9}, 0.93), ({"horizon": 10}, 1.0)])
+def test_states_of_any_dtype_serve_under_any_aim(dtype, aim, gap):
+    found = estimated(
+        Machine(dtype, **aim), lambda state: torch.zeros(len(state), dtype=torch.int64), budget=5 * 10**4
+    )
+    assert found == pytest.approx(gap, rel=0.4)
+
+
+def test_a_simulator_that_fails_under_other_actions_costs_only_the_estimate():
+    class Fragile(Machine):
+        def forward(self, state, action, generator):
+            if action.any():
+                raise ValueError("lam value too large")
+            return super().forward(state, action, generator)
+
+    assert estimated(Fragile(torch.bool), lambda state: torch.zeros(len(state), dtype=torch.int64)) is None
