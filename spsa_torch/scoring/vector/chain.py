@@ -55,7 +55,7 @@ class Anchors:
         )  # a constant entry counts for nothing
 
 
-class Chain:
+class CoarseChain:
     """Fitted to about `budget` transitions, of the policy's action and of every move, from states like `sample`."""
 
     def __init__(

@@ -10,7 +10,7 @@ from torch import Tensor
 from spsa_torch.algorithms.savings import Costs
 from spsa_torch.interfaces.vector_dynamics import Actor, NotFiniteError, Paths
 from spsa_torch.scoring.vector.advantages import Advantages
-from spsa_torch.scoring.vector.chain import Chain
+from spsa_torch.scoring.vector.chain import CoarseChain
 from spsa_torch.scoring.vector.trial import Saving, Trial
 from spsa_torch.scoring.vector.values import TRANSITIONS_TO_FOLLOW
 from spsa_torch.scoring.vector.visits import FEWEST_PATHS, LONG, LONGEST, SHORTEST, Subject, drawn
@@ -98,7 +98,7 @@ def look_ahead(subject: Subject, share: float, generator: torch.Generator) -> li
     if budget < 4 * FEWEST_PATHS * shortest:
         raise OutOfWorkError
     moves = subject.moves_and_states(for_own, generator)[0]
-    chain = Chain(
+    chain = CoarseChain(
         subject.actor, moves, subject.explored_states(moves, for_strayed, generator), for_fit, generator
     )
 

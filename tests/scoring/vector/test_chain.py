@@ -4,7 +4,7 @@ import torch
 
 from spsa_torch import Choices, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
-from spsa_torch.scoring.vector.chain import Anchors, Chain
+from spsa_torch.scoring.vector.chain import Anchors, CoarseChain
 from spsa_torch.scoring.vector.moves import Moves
 from spsa_torch.scoring.vector.strata import stratified_step
 
@@ -49,7 +49,7 @@ def test_a_chain_that_has_all_the_states_gives_the_optimal_policy():
         values, best = torch.stack([kept, age + 30 + 0.95 * values[0]]).min(0)
     paths, generator = Paths(age[:, None]), torch.Generator().manual_seed(0)
     moves = Moves(Dynamics(Machine()), paths, 0 * age, generator)
-    chain = Chain(lambda paths: 0 * paths.state[:, 0], moves, paths, 6000, generator)
+    chain = CoarseChain(lambda paths: 0 * paths.state[:, 0], moves, paths, 6000, generator)
     assert 0 < best.sum() < 20
     assert chain.best_action(paths).tolist() == best.tolist()
     assert chain.best_action(paths, unchanged=18).tolist() == [0] * 18 + [1, 1]
