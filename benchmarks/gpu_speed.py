@@ -88,7 +88,7 @@ def vector(targets, seconds):
     for name, make, pairs, updates in (
         ("lost sales", shipped("stock/lost-sales"), 512, 16),
         ("lost sales", shipped("stock/lost-sales"), 8192, 8),
-        ("lost sales", shipped("stock/lost-sales"), 65_536, 2),
+        ("lost sales", shipped("stock/lost-sales"), 131_072, 2),
         ("a costly simulator", Costly, 512, 2),
     ):
         cpu, gpu = (update_milliseconds(make().to(device), pairs, updates) for device in ("cpu", "cuda"))
@@ -97,9 +97,9 @@ def vector(targets, seconds):
         )
     settings = {"score_budget": 1e4, "progress": False}
     make = shipped("stock/lost-sales", penalty=39)
-    for device in ("cpu", "cuda"):
-        result = fit(make(), device=device, seconds=seconds, **settings)
-        name = f"lost sales, L=4, p=39: {result.transitions:.2g} transitions in {seconds:g} s on {device}"
+    for device, options in (("cpu", {}), ("cuda", {}), ("cuda", {"pairs": 32_768})):
+        result = fit(make(), device=device, options=options, seconds=seconds, **settings)
+        name = f"lost sales, L=4, p=39: {result.transitions:.2g} transitions in {seconds:g} s on {device} {options}"
         targets.note(name, 100 * exact()(make(), result.policy_module.cpu()), "% above the optimum")
     problem = shipped("stock/lost-sales", lead_time=10, demand="geometric", penalty=39)().cuda()
     result = fit(problem, seconds=4 * seconds, **settings)

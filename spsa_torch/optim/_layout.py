@@ -20,7 +20,7 @@ Group = dict[str, Any]
 
 _PIECE = 2**18  # entries
 _MOST_SIGNS = 2**20  # drawn at once
-_ACCELERATED = 2**7  # times as many of either off the CPU, where a kernel must outlast its launch
+_ACCELERATED = 2**6  # times as many of either off the CPU, where a kernel must outlast its launch
 # A draw has a fixed cost, which a small model shares among its next directions.
 _AHEAD, _SIGNS_AHEAD = 128, 2**16
 _FREE = Constraint()

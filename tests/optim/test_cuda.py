@@ -127,7 +127,7 @@ def test_low_memory_descends(name, dtype):
 
 @pytest.mark.parametrize("name", ["spsa", "auto"])
 def test_low_memory_holds_no_copy(name):
-    x = torch.full((2**31,), 0.02, dtype=torch.bfloat16, device=GPU)
+    x = torch.full((2**30,), 0.02, dtype=torch.bfloat16, device=GPU)
     torch.cuda.reset_peak_memory_stats()
     before = torch.cuda.memory_allocated()
     run(KINDS[name]([x], low_memory=True, seed=0), lambda: x[:4].float().sum(), 2)
@@ -140,7 +140,7 @@ def test_a_large_model_takes_the_steps_of_the_cpu_though_its_signs_are_made_on_t
     def final(device):
         parts = [
             torch.full(shape, 0.5, dtype=torch.float64, device=device)
-            for shape in ((77,), (8195, 4101), (5,))
+            for shape in ((77,), (4099, 4101), (5,))
         ]
         optimizer = KINDS[name](parts, low_memory=low_memory, seed=0)
         run(optimizer, lambda: sum(loss(part.view(-1)[-4:]) for part in parts), 3)
