@@ -27,6 +27,7 @@ from spsa_torch.algorithms.vector.pairs import RunningPairs
 from spsa_torch.algorithms.vector.pool import Pool
 from spsa_torch.algorithms.vector.probes import Probes, draw_probes, surrogate_loss
 from spsa_torch.algorithms.vector.rollouts import Bundle, Rollouts, draw_seed, trace
+from spsa_torch.algorithms.vector.scales import action_unit, bounded_unit
 from spsa_torch.algorithms.vector.selection import Selection, Timetable, surely_positive
 from spsa_torch.algorithms.vector.sizes import Sizes
 from spsa_torch.algorithms.vector.stage import LONGEST_LIFE, LOST, WARM_UP, Stage
@@ -335,11 +336,9 @@ class CoupledActorCritic(Algorithm):
             least = (self.actor.high - self.actor.low) / 100
             if (count := min(self.first_pairs, self.budget // _BUDGET_PER_SCALING_PATH)) >= 16:
                 paths, mean = self.pool.paths.take(slice(count)), action.mean(0)
-                least = least.minimum(
-                    start.action_unit(self.actor, mean, paths, self._simulate, self.generator)
-                )
+                least = least.minimum(action_unit(self.actor, mean, paths, self._simulate, self.generator))
             spread = action.std(0).maximum(least)
-            self.actor.set_scale(action.mean(0), start.bounded_unit(self.actor, spread))
+            self.actor.set_scale(action.mean(0), bounded_unit(self.actor, spread))
         self.networks.first_scales(self.rollouts.inputs(visited), self.generator)
         if isinstance(rule, VectorPolicy) and start.same_form(rule, self.policy()):
             self.actor.load_state_dict(rule.arguments()["weights"])

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from spsa_torch._errors import InputError
-from spsa_torch.algorithms.vector import start
 from spsa_torch.algorithms.vector.critic import Features, OwnFeatures, VectorCritic
 from spsa_torch.algorithms.vector.descent import NetworkAdam
+from spsa_torch.algorithms.vector.scales import bounded_unit, step_scales
 from spsa_torch.interfaces.randomness import derive_seed
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.options.vector.coupled import CoupledOptions
@@ -82,7 +82,7 @@ class Networks(nn.Module):
             if age < YOUNG:
                 travelled = (level - actor.origin).square().mean(0).sqrt()
                 unit, least = unit.maximum(travelled / 2), actor.unit
-            actor.set_scale(actor.origin, start.bounded_unit(actor, unit.clamp(least, 4 * actor.unit)))
+            actor.set_scale(actor.origin, bounded_unit(actor, unit.clamp(least, 4 * actor.unit)))
         first, horizon = actor.first if isinstance(actor, PolicyNetwork) else None, actor.layout.horizon
         refit(
             actor.encoding, first, with_clock(seen, period, horizon), with_even_clock(seen[:typical], horizon)
@@ -119,10 +119,10 @@ class Networks(nn.Module):
     def _scale_own_steps(self, sample: Inputs, generator: torch.Generator) -> None:
         if isinstance(self.actor, OwnPolicy):
             outputs = self._own_outputs(sample)
-            self.actor_adam.scales = start.step_scales(outputs, self.actor_adam.trained, generator)
+            self.actor_adam.scales = step_scales(outputs, self.actor_adam.trained, generator)
         if isinstance(self.critic.features, OwnFeatures) and self.critic_adam is not None:
             outputs = self.critic.features(*sample[:2])[0]
-            self.critic_adam.scales = start.step_scales(outputs, self.critic_adam.trained, generator)
+            self.critic_adam.scales = step_scales(outputs, self.critic_adam.trained, generator)
 
 
 def _learns(module: nn.Module) -> bool:

@@ -1,7 +1,7 @@
 """Where a policy starts: at the best constant action, or at a rule that it imitates."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,25 +9,16 @@ from torch import Tensor
 
 from spsa_torch.algorithms.vector.descent import NetworkAdam
 from spsa_torch.algorithms.vector.rollouts import Bundle, Simulate, trace, uniform
+from spsa_torch.algorithms.vector.scales import THOROUGH, action_unit, allowed, unit_cost
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.policies.vector_networks import Decider, PolicyNetwork
 
 _CANDIDATES, _ROUNDS, _STEPS = 8, 2, 24
-_RUNGS, _LADDERS, _SPREADING_STEPS = 12, 3, 5
-_GROUPS, _THOROUGH = (
-    3,
-    32,
-)  # of components that shrink together; the fewest pairs that pay for that, and for all ladders
-_OF_ITSELF, _OF_THE_LARGEST = (
-    1.5,
-    0.25,
-)  # multiples of an entry's size and of the largest's, for a spread of 0
-_SATURATED = 1.1  # the effect of a change over that of half of it, where the simulator clamps both
+_GROUPS = 3  # of components that are made smaller together
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
-_SCALE_SAMPLES = 8
 _IMITATION_STEPS, _IMITATION_RATE = 300, 0.02
 
 
@@ -37,8 +28,7 @@ def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
     ending = (2 * _SPAN_PATHS * _longest(pairs) + _SPREAD_PER_PAIR * pairs) * dynamics.can_end
     if not policy.ordered:
         return ending + search
-    rounds, ladders = (_ROUNDS + _GROUPS, _LADDERS) if pairs >= _THOROUGH else (_ROUNDS, 1)
-    return ending + rounds * search + (_SPREADING_STEPS + ladders * (_RUNGS + 1)) * pairs
+    return ending + (_ROUNDS + _GROUPS * (pairs >= THOROUGH)) * search + unit_cost(pairs)
 
 
 def find_span(
@@ -83,7 +73,7 @@ def find_scale(
 
     constant = _best_constant(policy, costs, generator)
     amounts = ((policy.low >= 0) | (policy.high <= 0)).nonzero()[:, 0]  # whose far bounds may be mere guesses
-    for group in range(min(len(amounts), _GROUPS) if pairs >= _THOROUGH else 0):
+    for group in range(min(len(amounts), _GROUPS) if pairs >= THOROUGH else 0):
         constant = _with_smaller(policy, constant, amounts[group::_GROUPS], costs)
     policy.set_scale(constant, action_unit(policy, constant, paths.take(slice(pairs)), simulate, generator))
 
@@ -146,7 +136,7 @@ def _best_constant(policy: Decider, costs: Callable[[Tensor], Tensor], generator
         strata = uniform(low, generator, _CANDIDATES, len(low)).argsort(0)  # a Latin hypercube
         shares = (strata + 0.5) / _CANDIDATES
         tried = best + reach * (shares - 0.5) if turn else low + reach * shares
-        tried = _allowed(policy, torch.cat([best[None], tried[1:]]))
+        tried = allowed(policy, torch.cat([best[None], tried[1:]]))
         best, reach = tried[costs(tried).argmin()], reach / 4
     return best
 
@@ -159,54 +149,8 @@ def _with_smaller(policy: Decider, best: Tensor, parts: Tensor, costs: Callable[
     shares = torch.from_numpy(np.geomspace(least, 1 / 64, _CANDIDATES - 1)).to(way)
     tried = best.repeat(_CANDIDATES, 1)
     tried[1:, parts] = idle[parts] + shares[:, None] * way
-    cost = costs(tried := _allowed(policy, tried))
+    cost = costs(tried := allowed(policy, tried))
     return tried[cost.argmin()] if cost[0] - cost.min() > _NOTABLE * cost.min().abs() else best
-
-
-def action_unit(
-    policy: Decider, constant: Tensor, paths: Paths, simulate: Simulate, generator: torch.Generator
-) -> Tensor:
-    """A quarter of each component's range, or less if such a change from `constant` is `_too_large`.
-
-    Bounds are often far wider than any good action. Each rung of a ladder tries half the change of the one before,
-    and the paths take turns at the components.
-    """
-    count, parts, device = len(paths.state), len(constant), constant.device
-    constant = _allowed(policy, constant)
-    paths = simulate(Bundle.copies_of(paths, 1), constant.expand(count, -1), _SPREADING_STEPS).paths
-    unit = widest = (policy.high - policy.low) / 4
-    moved = torch.arange(count, device=device)[:, None] % parts == torch.arange(parts, device=device)
-    signs = torch.where(uniform(moved, generator) < 0.5, -1, 1) * moved
-    shares = moved.double() / moved.sum(0).clamp_min(1)
-    for _ in range(_LADDERS if count >= _THOROUGH else 1):
-        rungs = 0.5 ** torch.arange(_RUNGS, device=device)[:, None] * unit
-        actions = _allowed(policy, constant + torch.cat([0 * rungs[:1], rungs])[:, None] * signs)
-        end = simulate(Bundle.copies_of(paths, _RUNGS + 1), actions.flatten(0, 1), 1)
-        states = end.paths.state.double().view(_RUNGS + 1, count, -1)
-        shift = torch.einsum("rnd,np->rpd", (states[1:] - states[0]).abs(), shares)
-        rung = _too_large(shift, states[0]).sum(0)
-        unit = rungs.gather(0, rung.clamp(max=_RUNGS - 1)[None])[0]
-        if (rung < _RUNGS).all():
-            break
-    # Where the least change of all still moves the state so far, it throws a switch, which shows no scale.
-    return bounded_unit(policy, unit.where((rung < _RUNGS) | (count < _THOROUGH), widest))
-
-
-def _too_large(shift: Tensor, states: Tensor) -> Tensor:
-    """Whether a change moves an entry by more than its spread, or does no more than half of it would.
-
-    `shift` (rungs, components, entries) is how far each change has moved the `states`.
-    """
-    spread, size = states.std(0), states.abs().mean(0)
-    limit = spread.where(spread > 1e-6 * size, (_OF_ITSELF * size).clamp_min(_OF_THE_LARGEST * size.max()))
-    halved = torch.cat([shift[1:], shift[-1:]])
-    clamped = ((shift <= _SATURATED * halved).all(2) & shift.any(2)).cumprod(0).bool()
-    return ((shift > limit) & (limit > 0)).any(2) | clamped
-
-
-def bounded_unit(policy: Decider, unit: Tensor) -> Tensor:
-    """At least 1 for whole numbers, and 1 for a component whose bounds are equal."""
-    return unit.clamp_min(1.0) if policy.layout.whole else torch.where(unit > 0, unit, 1.0)
 
 
 @torch.no_grad()
@@ -253,24 +197,3 @@ def imitate(
         loss.backward()
         descent.step(_IMITATION_RATE * (1 - step / _IMITATION_STEPS))
     descent.forget()
-
-
-def step_scales(outputs: Tensor, parameters: Sequence[Tensor], generator: torch.Generator) -> list[float]:
-    """For a user's module, whose parameters may have any units: a factor on each tensor's steps.
-
-    Each tensor then changes `outputs` about alike, and all together by about the learning rate.
-    """
-    squares = [0.0] * len(parameters)
-    for _ in range(_SCALE_SAMPLES if outputs.requires_grad else 0):
-        signs = torch.where(uniform(outputs, generator) < 0.5, -1.0, 1.0)
-        gradients = torch.autograd.grad(
-            (outputs * signs).sum(), parameters, retain_graph=True, materialize_grads=True
-        )
-        for index, gradient in enumerate(gradients):
-            squares[index] += float(gradient.double().square().sum()) * gradient.numel() ** 0.5
-    count = _SCALE_SAMPLES * outputs.numel() / len(parameters)
-    return [(count / square) ** 0.5 if square else 1.0 for square in squares]
-
-
-def _allowed(policy: Decider, action: Tensor) -> Tensor:
-    return (action.round() if policy.layout.whole else action).clamp(policy.low, policy.high)
