@@ -54,15 +54,16 @@ class Pool(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Each path's next action, and a mask of the paths that take the policy's own.
 
-        A share `deviating` of the probes is taken, and the last `exploring` paths explore. Under `Choices` only
-        every other path deviates, since a choice such as a replacement cuts short all that the policy has built up.
+        A share `deviating` of the probes is taken, and the last `exploring` paths explore. Under a single choice
+        only every other path deviates, since one such as a replacement cuts short all that the policy has built up.
+        Under several, as in a network, all do: the policy must know its way back from long queues.
         """
         scores, level = outputs
         action = policy.decide(outputs)
         usual = torch.ones(self.size, dtype=torch.bool, device=action.device)
         if probes is not None:
             # The paths are counted from the end, so each keeps its part when the pool grows.
-            weights = 1 if policy.ordered else 2 * ((self.size - probes.rows) % 2)
+            weights = 2 * ((self.size - probes.rows) % 2) if len(policy.layout.counts) == 1 else 1
             chosen = (uniform(probes.rows, generator) < deviating * weights).nonzero()[:, 0]
             rows = probes.rows[chosen]
             chosen = chosen[rows.diff(prepend=rows[:1] - 1) != 0] if len(rows) else chosen
