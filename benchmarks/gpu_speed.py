@@ -12,7 +12,7 @@ import torch
 from harness import Targets
 from optim_speed import OURS, mezo, ours, repeated, three_adds
 from torch import nn
-from vector_quality import PUBLISHED, MeanCosts, exact, shipped
+from vector_quality import exact, shipped
 from vector_speed import Drift
 
 from spsa_torch import fit
@@ -101,34 +101,12 @@ def vector(targets, seconds):
         result = fit(make(), device=device, options=options, seconds=seconds, **settings)
         name = f"lost sales, L=4, p=39: {result.transitions:.2g} transitions in {seconds:g} s on {device} {options}"
         targets.note(name, 100 * exact()(make(), result.policy_module.cpu()), "% above the optimum")
-    problem = shipped("stock/lost-sales", lead_time=10, demand="geometric", penalty=39)().cuda()
-    result = fit(problem, seconds=4 * seconds, **settings)
-    shares = 100 * (
-        path_costs(MeanCosts(problem.options).cuda(), result.policy_module) / PUBLISHED["geometric", 39] - 1
-    )
-    name = f"lost sales, L=10, geometric, p=39: {result.transitions:.2g} transitions in {4 * seconds:g} s"
-    targets.note(
-        f"{name}, ± {1.96 * shares.std() / len(shares) ** 0.5:.2g}%",
-        float(shares.mean()),
-        "% above the published cost",
-    )
-
-
-def path_costs(problem, policy, paths=2**19, warm_up=300, steps=1500):
-    generator = torch.Generator("cuda").manual_seed(0)
-    state, total = problem.initial_state(paths, generator), 0
-    for step in range(warm_up + steps):
-        state, cost = problem(state, policy(state), generator)
-        total += cost * (step >= warm_up)
-    return total / steps
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["optim", "vector"])
-    parser.add_argument(
-        "--seconds", type=float, default=20.0, help="of a run on lost sales; with L=10, four times as many"
-    )
+    parser.add_argument("--seconds", type=float, default=20.0, help="of each run on lost sales")
     arguments, targets = parser.parse_args(), Targets()
     print(f"| On {torch.cuda.get_device_name()}, with torch {torch.__version__} | | | |")
     parts = {"optim": optim, "vector": partial(vector, seconds=arguments.seconds)}

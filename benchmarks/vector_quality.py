@@ -74,7 +74,7 @@ class MeanCosts(LostSales):
     def mean_costs(self):
         net = torch.arange(2000.0).double()[:, None] - torch.arange(len(self.probabilities))
         costs = self.options.holding_cost * net.relu() + self.options.penalty * (-net).relu()
-        return costs.to(self.device) @ self.probabilities
+        return costs @ self.probabilities
 
 
 def above(published):
