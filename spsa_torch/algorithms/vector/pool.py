@@ -56,7 +56,7 @@ class Pool(nn.Module):
 
         A share `deviating` of the probes is taken, and the last `exploring` paths explore. Under a single choice
         only every other path deviates, since one such as a replacement cuts short all that the policy has built up.
-        Under several, as in a network, all do: the policy must know its way back from long queues.
+        Under several, all do: without that, a large network has ended unstable.
         """
         scores, level = outputs
         action = policy.decide(outputs)
