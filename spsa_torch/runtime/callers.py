@@ -116,8 +116,9 @@ class OnProcesses(Caller):
         overdue = time.monotonic() - patience
         lines = [line for line, job in self._busy.items() if line in ready or job.began < overdue]
         endings = [(line, self._ending(line, line in ready)) for line in lines]
-        ended = [(line, self._busy.pop(line), ending) for line, ending in endings if ending is not None]
-        again = [job for line, job, ending in ended if line in self._forks and self._needs_spawning(ending)]
+        ended = {line: (self._busy.pop(line), ending) for line, ending in endings if ending is not None}
+        lacking = [line for line in ended if line in self._forks and self._needs_spawning(ended[line][1])]
+        again = [ended.pop(line)[0] for line in lacking]
         if again:
             self._context = SPAWNING
         if self._context is SPAWNING:
@@ -125,7 +126,7 @@ class OnProcesses(Caller):
                 self._end(line)
         for job in again:
             self.submit(job.key, job.arguments)
-        return [(job.key, ending) for _, job, ending in ended if not any(job is each for each in again)]
+        return [(job.key, ending) for job, ending in ended.values()]
 
     def close(self) -> None:
         for line in self._workers:
@@ -157,9 +158,8 @@ class OnProcesses(Caller):
 
     def _start(self) -> Connection:
         if getattr(multiprocessing.current_process(), "_inheriting", False):
-            raise ChildProcessError(
-                "a spawned worker is running its script again"
-            )  # its parent names the remedy
+            # Its parent names the remedy.
+            raise ChildProcessError("a spawned worker is running its script again")
         line, far_end = self._context.Pipe()
         forked = self._context.get_start_method() == "fork"
         threads = 1 if forked else max(1, cores() // self._count)  # OpenMP's threads do not survive a fork

@@ -21,7 +21,11 @@ _SCALE_SAMPLES = 8
 
 def unit_cost(paths: int) -> int:
     """The most transitions that `action_unit` simulates."""
-    return (_SPREADING_STEPS + (_LADDERS if paths >= THOROUGH else 1) * (_RUNGS + 1)) * paths
+    return (_SPREADING_STEPS + _ladders(paths) * (_RUNGS + 1)) * paths
+
+
+def _ladders(paths: int) -> int:
+    return _LADDERS if paths >= THOROUGH else 1
 
 
 def action_unit(
@@ -39,7 +43,7 @@ def action_unit(
     moved = torch.arange(count, device=device)[:, None] % parts == torch.arange(parts, device=device)
     signs = torch.where(uniform(moved, generator) < 0.5, -1, 1) * moved
     shares = moved.double() / moved.sum(0).clamp_min(1)
-    for _ in range(_LADDERS if count >= THOROUGH else 1):
+    for _ in range(_ladders(count)):
         rungs = 0.5 ** torch.arange(_RUNGS, device=device)[:, None] * unit
         actions = allowed(policy, constant + torch.cat([0 * rungs[:1], rungs])[:, None] * signs)
         end = simulate(Bundle.copies_of(paths, _RUNGS + 1), actions.flatten(0, 1), 1)
