@@ -16,6 +16,7 @@ from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.dual_sourcing import CappedDualIndex
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
 from spsa_torch.scoring.vector.scorer import VectorScorer
+from spsa_torch.scoring.vector.work import allowed_search
 
 
 def criss_cross(arrivals: float, service: float) -> Any:
@@ -74,7 +75,7 @@ def gaps() -> None:
     for name, (problem, rule) in cases.items():
         scorer = VectorScorer(problem, 0)
         true = 100 * (scorer.model.evaluate(rule).cost / scorer.model.optimum - 1)
-        estimate = scorer.estimate_gap(rule, scorer.gap_budget(10**7))
+        estimate = scorer.estimate_gap(rule, allowed_search(10**7))
         if estimate is None:
             targets.note(f"{name}: no estimate of the gap, which is", true, "%")
         else:

@@ -12,6 +12,7 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
+from spsa_torch.algorithms.savings import Costs
 from spsa_torch.algorithms.tabular.planning import Bellman
 from spsa_torch.interfaces.vector_dynamics import Actor, Paths
 from spsa_torch.scoring.vector.basis import entries_of
@@ -67,7 +68,9 @@ class CoarseChain:
         draws = max(budget // (copies * len(anchors)), 1)
         origins = torch.arange(len(anchors)).repeat_interleave(draws)
         model = _model(anchors, origins.numpy(), moves.try_all(anchors.paths.take(origins), actor, generator))
-        ahead = model.look_ahead(model.policy_iteration()[1])
+        own = model.values(np.zeros((len(anchors), 1), np.int64))
+        self._values = own, model.policy_iteration(own)[1]
+        ahead = model.look_ahead(self._values[1])
         self._gains = ahead[:, :1] - ahead
 
     def best_action(self, paths: Paths, unchanged: int = 0) -> Tensor:
@@ -75,6 +78,11 @@ class CoarseChain:
         nearest, weights = self.anchors.mixtures(paths.take(slice(unchanged, None)))
         numbers = np.pad((self._gains[nearest] * weights[..., None]).sum(1).argmax(1), (unchanged, 0)) - 1
         return self.moves.apply(paths, self.actor(paths), torch.from_numpy(numbers))
+
+    def saving(self, paths: Paths) -> float:
+        """The share of the cost from these states that the best policy saves in the chain."""
+        nearest, weights = self.anchors.mixtures(paths)
+        return Costs(*(float((values[nearest] * weights).sum(1).mean()) for values in self._values)).saving
 
 
 def _model(anchors: Anchors, origins: np.ndarray, tried: list[Tried]) -> Bellman:

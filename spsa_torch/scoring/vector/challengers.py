@@ -68,7 +68,7 @@ def improvement_step(subject: Subject, share: float, generator: torch.Generator)
         return _improved(fitted, caution[:, None], paths)
 
     span = 0 if dynamics.average else min(subject.span, dynamics.steps_left(FEWEST_PATHS, copies))
-    steps = max(subject.path_length(for_trial // copies, _USUAL_PATHS), span)
+    steps = min(max(subject.path_length(for_trial // copies, _USUAL_PATHS), span), subject.life)
     trial = Trial(dynamics, own, act, copies, steps, for_trial, generator)
     challengers = [
         Challenger(
@@ -115,7 +115,8 @@ def look_ahead(subject: Subject, share: float, generator: torch.Generator) -> li
         trial.go_on(act, more)
         later = trial.plain(1)  # its fewer paths may have missed a rare loss, and so seem precise
         before, saving = saving.share, Saving(later.costs, max(later.error, saving.error))
-    return [Challenger(chain.best_action, trial.ends[1], trial.expected(1), saving)]
+    hoped = chain.saving(dynamics.start(_USUAL_PATHS, generator)) * abs(trial.cost)
+    return [Challenger(chain.best_action, trial.ends[1], Costs(trial.cost, trial.cost - hoped), saving)]
 
 
 def _improved(fitted: Advantages, caution: Tensor | float, paths: Paths) -> tuple[Tensor, Tensor]:

@@ -1,31 +1,34 @@
 """How much a better policy could still save on a vector problem, from fresh simulation alone.
 
-Two searches propose challengers, which then run beside the policy on common random numbers. The first looks far ahead
-in a coarse model, and the second is a step of policy iteration. A challenger that surely saves much takes the policy's
-place, one more step follows, and the savings add up.
+A problem with few states and actions is a table, and gets a table's estimate. For any other, two searches propose
+challengers, which then run beside the policy on common random numbers. The first looks far ahead in a coarse model,
+and the second is a step of policy iteration. A challenger that surely saves much takes the policy's place, a further
+step follows, and the savings add up.
 
-If there is none, the gap is small, and the step of policy iteration measures it. The fitted advantages along a
-challenger's paths sum to what it should save (Kakade and Langford, "Approximately Optimal Approximate Reinforcement
-Learning", 2002), which noise makes too high. What it does save is too low. The gap lies between the two. That estimate
-is withheld if the policy seems trapped, if its paths have not settled, or if even the most cautious challenger has
-done much harm.
+The last step measures what is left. The fitted advantages along a challenger's paths sum to what it should save
+(Kakade and Langford, "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high.
+What it does save is too low. The gap lies between the two. A small estimate is withheld if the policy seems trapped,
+if its paths have not settled, or if even the most cautious challenger has done much harm.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+import statistics
+from collections.abc import Callable
 
 import torch
 
-from spsa_torch._errors import InputError
+from spsa_torch._errors import DivergedError, InputError
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, LARGE_SAVING, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.scoring.vector.challengers import SURE_SAVING, Challenger, improvement_step, look_ahead
+from spsa_torch.scoring.vector.table import table_gap
 from spsa_torch.scoring.vector.visits import Subject
 from spsa_torch.scoring.vector.work import Metered, OutOfWorkError
 
 _FAR_SHARE, _NEAR_SHARE, _LAST_SHARE = 0.25, 0.8, 0.95  # of what is left, for each search in turn
-_WILD = 0.3  # a fit that overstates a saving by this share of the cost says nothing of the gap
+_WILD = 1.0  # a fit that promises this share of the cost, and saves nothing, says nothing of the gap
 
 
 @torch.no_grad()
@@ -36,14 +39,29 @@ def estimate_gap(
     seed: int,
     settled: Paths | None = None,
     work: float = math.inf,
+    searched: float = math.inf,
 ) -> float | None:
     """From at most about `budget` transitions and so much `work`. None if they cannot tell whether the gap is large.
 
     `settled` are states that long paths have reached under the policy. Without them, paths begin at the start.
+    The searches take at most `searched` of the transitions.
     """
-    generator, winners = stream(seed, "improvement"), list[Challenger]()
+    metered = Metered(dynamics.problem, budget, work)
+    with contextlib.suppress(
+        InputError, DivergedError
+    ):  # the simulator need not hold where the policy never goes
+        if (gap := table_gap(metered, actor, stream(seed, "table"))) is not None:
+            return gap
+    metered.transitions = int(min(metered.transitions, searched))
+    return searched_gap(Subject(metered, actor, settled), stream(seed, "improvement"))
+
+
+@torch.no_grad()
+def searched_gap(subject: Subject, generator: torch.Generator) -> float | None:
+    """By the two searches."""
+    winners = list[Challenger]()
     try:
-        subject = Subject(Metered(dynamics.problem, budget, work), actor, settled).with_span(generator)
+        subject = subject.with_span(generator)
     except InputError:
         return None
 
@@ -58,26 +76,69 @@ def estimate_gap(
             subject = subject.succeeded_by(winners[-1].actor, winners[-1].ends)
         return found
 
-    far, near = attempt(look_ahead, _FAR_SHARE), attempt(improvement_step, _NEAR_SHARE)
+    far, last = attempt(look_ahead, _FAR_SHARE), attempt(improvement_step, _NEAR_SHARE)
+    if winners and _holds(last, winners[-1]):
+        last = attempt(improvement_step, _LAST_SHARE) or last
     if winners:
-        last = attempt(improvement_step, _LAST_SHARE) or near
-        return _large_gap(winners, unfinished=any(each is winners[-1] for each in last))
-    if not near:
+        costs = _after(winners, last)
+    elif last and (saving := _step_saving(last)) is not None:
+        costs = _less(last[-1].expected.own, max([saving, *(each.measured.at_least(3) for each in far)]))
+        backfired = last[-1].measured.at_least(-2) < -LARGE_SAVING
+        if costs.gap <= LARGE_ESTIMATE:
+            return None if subject.doubtful or backfired else costs.gap
+    else:
         return None
-    gap, backfired = _small_gap(near, far), near[-1].measured.at_least(-2) < -LARGE_SAVING
-    return None if (subject.doubtful or backfired) and (gap or 0.0) <= LARGE_ESTIMATE else gap
+    # The gap is large. If even a coarse chain's policy is a match for this one, the chain's promise counts too.
+    matches = [each for each in far if each.measured.at_least(-1) >= 0 and _is_precise(each)]
+    promised = [
+        _less(costs.own, _between(each.expected.saving, each.measured.share) or 0) for each in matches
+    ]
+    return max(each.gap for each in [costs, *promised])
 
 
-def _large_gap(winners: list[Challenger], unfinished: bool) -> float:
-    """Each has saved on the one before. If the budget has ended before the savings, half of the last comes again."""
+def _after(winners: list[Challenger], last: list[Challenger]) -> Costs:
+    """The policy's cost and the best one. Each winner has saved on the one before, and the `last` step tells the rest.
+
+    If that step had a winner too, the budget has ended before the savings, and at least half of the last comes again.
+    """
     cost = left = winners[0].expected.own
     for each in winners:
         own, other = each.measured.costs
         # If a trial finds its policy dearer than the last one left it, part of its saving has been counted.
         left -= (own - other) * (left / own if 0 < left < own else 1.0)
-    if unfinished:
-        left -= winners[-1].measured.share / 2 * abs(left)
-    return Costs(cost, left).gap
+    rest = (_step_saving(last) or 0.0) if last else 0.0
+    if _holds(last, winners[-1]):
+        rest = max(rest - winners[-1].measured.share, winners[-1].measured.share / 2)
+    return Costs(cost, _less(left, rest).challenger)
+
+
+def _step_saving(challengers: list[Challenger]) -> float | None:
+    """The mean of what the bold challengers tell, or what any has proved. The cautious one makes too few moves to tell.
+
+    None if it is small, and yet they have promised a large one that their trial is too noisy to rule out.
+    """
+    *bold, cautious = challengers
+    told = [(saving, each) for each in bold if (saving := _likely_saving(each, cautious)) is not None]
+    likely = statistics.fmean([saving for saving, _ in told] or [0.0])
+    saving = max(likely, *(each.proved for each in challengers))
+    clear = any(_is_precise(each) or each.expected.saving < LARGE_SAVING for _, each in told)
+    return saving if clear or saving >= LARGE_ESTIMATE else None
+
+
+def _likely_saving(challenger: Challenger, cautious: Challenger) -> float | None:
+    """Between the fitted saving and the measured one, once both are rid of what errors can explain."""
+    if challenger.expected.saving >= _WILD and challenger.proved <= 0:
+        return None
+    hoped, (found, error) = challenger.expected.saving, (challenger.measured.share, challenger.measured.error)
+    # The cautious challenger shares the values' errors. Half of what it promised in vain, or lost, is put down to them.
+    lost = max(-cautious.measured.at_least(-1), 0.0)
+    hoped, found = max(hoped - (cautious.shortfall - lost) / 2, 0.0), found + lost / 2
+    # Before the trial, any saving between −hoped and hoped was as likely as another: a variance of hoped²/3.
+    return _between(hoped, found * hoped**2 / (hoped**2 + 3 * error**2 or 1.0))
+
+
+def _between(hoped: float, found: float) -> float | None:
+    return saving_between(Costs(1.0, 1 - hoped), Costs(1.0, 1 - found))
 
 
 def _is_precise(challenger: Challenger) -> bool:
@@ -85,28 +146,9 @@ def _is_precise(challenger: Challenger) -> bool:
     return 2 * challenger.measured.error <= LARGE_SAVING
 
 
-def _small_gap(challengers: list[Challenger], others: Sequence[Challenger] = ()) -> float | None:
-    """By the challengers whose two savings tell anything. The most cautious one makes too few moves for that.
-
-    It is at least what any of them has proved, and what any of the `others` has surely saved.
-    """
-    *bold, cautious = challengers
-    told = [(saving, each) for each in bold if (saving := _likely_saving(each, cautious)) is not None]
-    shares = [*told, *((each.proved, each) for each in challengers)]
-    shares += [(each.measured.at_least(2), each) for each in others]
-    saved = max(0.0, *(share * each.measured.costs.scale for share, each in shares))
-    cost, precise = cautious.expected.own, any(_is_precise(each) for _, each in told)
-    return Costs(cost, cost - saved).gap if precise or saved >= LARGE_ESTIMATE * abs(cost) > 0 else None
+def _holds(challengers: list[Challenger], one: Challenger) -> bool:
+    return any(each is one for each in challengers)
 
 
-def _likely_saving(challenger: Challenger, cautious: Challenger) -> float | None:
-    """Between the fitted saving and the measured one, once both are rid of what errors can explain."""
-    hoped, (found, error) = challenger.expected.saving, (challenger.measured.share, challenger.measured.error)
-    if hoped - found >= _WILD:
-        return None
-    # The cautious challenger shares the values' errors. Half of what it promised in vain, or lost, is put down to them.
-    lost = max(-cautious.measured.at_least(-1), 0.0)
-    hoped, found = max(hoped - (cautious.shortfall - lost) / 2, 0.0), found + lost / 2
-    # Before the trial, any saving between −hoped and hoped was as likely as another: a variance of hoped²/3.
-    found *= hoped**2 / (hoped**2 + 3 * error**2 or 1.0)
-    return saving_between(Costs(1.0, 1 - hoped), Costs(1.0, 1 - found))
+def _less(cost: float, share: float) -> Costs:
+    return Costs(cost, cost - share * abs(cost))

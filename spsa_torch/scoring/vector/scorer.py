@@ -14,6 +14,7 @@ from spsa_torch.interfaces.vector import Rule, VectorSimulator, defines
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.interfaces.vector_rules import as_actor, baseline_actors
 from spsa_torch.policies.base import Policy
+from spsa_torch.policies.vector import VectorPolicy
 from spsa_torch.problems.building import shipped_name
 from spsa_torch.problems.vector.base import EventSimulator
 from spsa_torch.problems.vector.checker import examine
@@ -25,7 +26,7 @@ from spsa_torch.scoring.comparison import Comparison, PathCosts
 from spsa_torch.scoring.vector.improvement import estimate_gap
 from spsa_torch.scoring.vector.rollouts import quick_cost, simulate
 from spsa_torch.scoring.vector.slices import Visits
-from spsa_torch.scoring.vector.work import allowed_work
+from spsa_torch.scoring.vector.work import allowed_search, allowed_work
 
 _QUICK_STATES = 10**5  # the most states of an exact cost for the learning curve
 _BASELINE_STATES = 250_000  # and for a baseline
@@ -130,12 +131,8 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         interval, notes = None if exact["learned"] else own.interval, own.notes + notes + self._faults
         return Score(own.cost, interval, metrics, notes, rare_losses=own.rare_losses)
 
-    def gap_budget(self, trained: int, reviewed: int = 0) -> int:
-        """The least squares take about as long for each transition as a long training does."""
-        return min(super().gap_budget(trained, reviewed), 2 * 10**5 + trained // 12)
-
     def estimate_gap(self, policy: Policy, budget: int) -> float | None:
-        """The larger of what policy iteration finds, and what a baseline has surely saved in scoring."""
+        """The larger of what fresh simulation finds, and what a baseline has surely saved in scoring."""
         gaps, table, settled = [], self._comparison, None
         # What an exact model has found has no say here.
         if table is not None and self.model is None and _same(policy, self._scored):
@@ -146,8 +143,11 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 mean, (low, _) = table.difference("learned", name)
                 if low > 0 and math.isfinite(mean) and table[name].cost:
                     gaps.append(mean / abs(table[name].cost))
-        work = math.inf if self.training is None else allowed_work(*self.training)
-        found = estimate_gap(self.dynamics, self._actor(policy), budget, self.seed, settled, work)
+        work = searched = math.inf
+        if self.training is not None:
+            work, searched = allowed_work(*self.training), allowed_search(self.training[0])
+        actor = self._quick_actor(policy)
+        found = estimate_gap(self.dynamics, actor, budget, self.seed, settled, work, searched)
         return max(gaps if found is None else [found, *gaps], default=None)
 
     def savings(self, policy: Policy, other: Policy, budget: int) -> np.ndarray:
@@ -186,6 +186,13 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
 
     def _actor(self, policy: Policy) -> Actor:
         return lambda paths: policy(*paths.arguments)
+
+    def _quick_actor(self, policy: Policy) -> Actor:
+        """Without the checks of its arguments, which take a third of a call on few paths."""
+        if not isinstance(policy, VectorPolicy) or policy.decider is None or policy.needs:
+            return self._actor(policy)
+        choose = policy.decider.frozen()
+        return lambda paths: choose(paths.state.double(), paths.period, None)
 
     def _watched(self, actor: Actor) -> Actor:
         def act(paths: Paths) -> Tensor:

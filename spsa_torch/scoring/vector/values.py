@@ -15,6 +15,7 @@ from spsa_torch.scoring.vector.strata import stratified_step
 
 _FOLLOWED, _STEPS = 3, 6  # how many of a state's successors follow the policy, and for how long
 TRANSITIONS_TO_FOLLOW = _FOLLOWED * _STEPS
+_SQUARED = 3  # steps, for which the first one's squares stand: they serve only the damping
 _MET_WEIGHT = 0.05  # in choosing those, of a move that has led where the policy's action has
 _LEVEL_WEIGHT = 0.1  # of the mean of those paths, beside their differences
 # Rates, per step, of further discounts that may steady the fit; and by what share the fits to two halves may differ.
@@ -108,13 +109,14 @@ class LinearValues:
             return by_path.view(_FOLLOWED, 2, -1, by_path.shape[-1]).transpose(0, 1).flatten(1, 2)
 
         now, sums = self._basis(entries_of(steps[0].before)), torch.zeros((), dtype=torch.float64)
-        for _, paths, cost, duration, discount, live in steps:
+        for number, (_, paths, cost, duration, discount, live) in enumerate(steps):
             after = self._basis(entries_of(paths))
             weighed = (now * live[:, None]).unflatten(0, (_FOLLOWED, -1))
             weighed -= (1 - _LEVEL_WEIGHT) * weighed.mean(0)
             weights = self._basis.emphasis(now).view(_FOLLOWED, -1).amin(0) * live.view(_FOLLOWED, -1)
             weighed = halved(weighed.mul_(weights[..., None])).mT
-            squares = weighed @ halved(now)
+            if number % _SQUARED == 0:
+                squares = weighed @ halved(now)
             change = weighed @ halved(now.addcmul_(discount[:, None].float(), after, value=-1))
             paid = weighed.double() @ halved(torch.stack([duration, cost], 1))
             sums, now = sums + torch.cat([squares, change, paid], 2), after

@@ -14,6 +14,7 @@ from spsa_torch.scoring.vector.work import Metered
 FEWEST_PATHS = 16
 SHORTEST, LONG, _USUAL_LONGEST, LONGEST = 50, 100, 200, 2000  # steps of a path, without a horizon
 _WEIGHT_LEFT = 0.3  # after the span
+_SPANS = 3  # in a life
 _CHEAPER = 0.2  # a share of the settled cost
 _LOOK_BACK = 150  # steps
 _PILOT_SHARE = 0.3  # of the steps that are left, at most
@@ -33,6 +34,8 @@ class Subject(NamedTuple):
     """States on the way there, if it is long."""
     doubtful: bool = False
     """Whether it may be in a trap, or its paths had not settled when the work for them ended."""
+    life: int = LONGEST
+    """The steps after which next to no weight is left."""
 
     def with_span(self, generator: torch.Generator) -> "Subject":
         """After a few paths from the start. They go on while they have weight left, and lie outside the usual states.
@@ -46,13 +49,14 @@ class Subject(NamedTuple):
         usual = [drawn(settled, count, generator)] if settled else []
         steps = min(int(_PILOT_SHARE * dynamics.steps_left(count * (1 + len(usual)), 1)), LONGEST)
         rollout = dynamics.rollout(Paths.cat(seen + usual), self.actor, steps, generator)
-        sums, doubtful = torch.zeros(()), False
+        sums, doubtful, life = torch.zeros(()), False, LONGEST
         for done, step in enumerate(rollout, 1):
             seen.append(step.paths.take(slice(count)))
             usual.append(step.paths.take(slice(count, None)))
             weights.append(weights[-1] * step.discount[:count].cpu())
             sums = sums + torch.stack([step.cost, step.duration]).view(2, -1, count).sum(2).cpu()
             if weights[-1].mean() < _WEIGHT_LEFT:
+                life = _SPANS * (done + 1)
                 break
             if done % SHORTEST == 0:
                 others = [settled, *usual] if settled else seen[: max(done // 2, done - _LOOK_BACK)]
@@ -61,7 +65,7 @@ class Subject(NamedTuple):
         else:
             doubtful = True
         if len(seen) <= 1 + SHORTEST:  # the usual paths see enough
-            return self._replace(doubtful=doubtful)
+            return self._replace(doubtful=doubtful, life=life)
         early, *late = (sums[0] / sums[1]).tolist()
         doubtful |= any(Costs(cost, early).saving > _CHEAPER for cost in late)
         rows = torch.multinomial(torch.cat(weights), 1024, replacement=True, generator=generator)
@@ -76,7 +80,9 @@ class Subject(NamedTuple):
     def succeeded_by(self, actor: Actor, ends: Paths) -> "Subject":
         """The same for a challenger, whose paths in a trial have reached these `ends`."""
         self.dynamics.add_challenger()
-        return self._replace(actor=actor, settled=ends if self.dynamics.average else self.passed)
+        return self._replace(
+            actor=actor, settled=ends if self.dynamics.average else self.passed, life=LONGEST
+        )
 
     def moves_and_states(self, budget: int, generator: torch.Generator) -> tuple[Moves, Paths]:
         """The moves to try, and the states of paths that follow the policy."""

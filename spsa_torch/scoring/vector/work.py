@@ -4,7 +4,9 @@ The unit is one transition of the estimate, with its share of the least squares.
 of times, for simulators that are quick. With a slow one, the limit on the transitions is the one that counts.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ _CALL = 160  # of the simulator and a policy, however few the paths
 _ENTRIES = (
     8  # of the state, that double the price of a transition, since the least squares have more features
 )
+_TABULATED = 0.3  # the factor on that price for a table
 _CHALLENGER = 1.5  # the factor on all prices for each challenger that acts on top of the policy
 # What the rest of a run takes: to check and score it, for a transition of training, and for an update.
 _RUN, _TRAINED, _UPDATE = 5.7e5, 0.5, 5400
@@ -34,28 +37,42 @@ def allowed_work(trained: int, updates: int) -> float:
     return _SHARE * (_RUN + _TRAINED * trained + _UPDATE * updates)
 
 
+def allowed_search(trained: int) -> int:
+    """Transitions for the searches, whose least squares take about as long for each as a long training does."""
+    return 2 * 10**5 + trained // 12
+
+
 class Metered(Dynamics):
     """Takes each step off the `transitions` and the `work` that are left."""
 
     def __init__(self, problem: VectorSimulator, transitions: int, work: float = math.inf) -> None:
         super().__init__(problem)
-        self._transitions, self._work = transitions, work
+        self.transitions, self.work = transitions, work
         self._price = 1 + self.start(2, torch.Generator()).state.shape[1] / _ENTRIES
 
     def transitions_for(self, share: float, calls: int) -> float:
         """How many a `share` of what is left pays for, beside so many calls of the simulator."""
-        return min(share * self._transitions, (share * self._work - _CALL * calls) / self._price)
+        return min(share * self.transitions, (share * self.work - _CALL * calls) / self._price)
 
     def steps_left(self, paths: int, copies: int) -> int:
         """For so many copies of so many paths."""
-        return int(min(self._transitions / paths, self._work / (_CALL + self._price * paths)) / copies)
+        return int(min(self.transitions / paths, self.work / (_CALL + self._price * paths)) / copies)
+
+    @contextlib.contextmanager
+    def tabulating(self) -> Iterator[None]:
+        """Meanwhile a transition needs neither a policy nor least squares."""
+        usual, self._price = self._price, _TABULATED * self._price
+        try:
+            yield
+        finally:
+            self._price = usual
 
     def add_challenger(self) -> None:
-        self._work /= _CHALLENGER
+        self.work /= _CHALLENGER
 
     def step(self, paths: Paths, action: Tensor, generator: torch.Generator, copies: int = 1) -> Step:
-        self._transitions -= len(action)
-        self._work -= _CALL * copies + self._price * len(action)
+        self.transitions -= len(action)
+        self.work -= _CALL * copies + self._price * len(action)
         try:
             return super().step(paths, action, generator, copies)
         except InputError:

@@ -1,4 +1,4 @@
-"""The estimated gap where no single change of action pays, and where costs come late."""
+"""The searches for the gap, where no single change of action pays, and where costs come late."""
 
 import math
 import statistics
@@ -9,14 +9,22 @@ import torch
 
 from spsa_torch import Box, Choices, Integers, VectorSimulator, evaluate, samplers
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs
+from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Dynamics
-from spsa_torch.scoring.vector.challengers import Challenger
-from spsa_torch.scoring.vector.improvement import _small_gap, estimate_gap
+from spsa_torch.scoring.vector.challengers import Challenger, improvement_step
+from spsa_torch.scoring.vector.improvement import _after, _step_saving, estimate_gap, searched_gap
 from spsa_torch.scoring.vector.trial import Saving
+from spsa_torch.scoring.vector.visits import Subject
 from spsa_torch.scoring.vector.work import Metered, allowed_work
 
 
-def estimated(problem, rule, seed=0, budget=2 * 10**5, work=math.inf):
+def searched(dynamics, actor, budget, seed, settled=None, work=math.inf):
+    """As `estimate_gap`, but a problem that is small enough to be solved exactly is not taken for a table."""
+    subject = Subject(Metered(dynamics.problem, budget, work), actor, settled)
+    return searched_gap(subject, stream(seed, "improvement"))
+
+
+def estimated(problem, rule, seed=0, budget=2 * 10**5, work=math.inf, estimate=searched):
     dynamics, generator, settled = Dynamics(problem), torch.Generator().manual_seed(0), None
 
     def actor(paths):
@@ -25,7 +33,7 @@ def estimated(problem, rule, seed=0, budget=2 * 10**5, work=math.inf):
     if dynamics.average:
         *_, last = dynamics.rollout(dynamics.start(64, generator), actor, 600, generator)
         settled = last.paths
-    return estimate_gap(dynamics, actor, budget, seed, settled, work)
+    return estimate(dynamics, actor, budget, seed, settled, work)
 
 
 class Polling(VectorSimulator):
@@ -201,8 +209,7 @@ def test_an_option_that_is_exercised_too_early_is_far_from_the_best():
     problem = Put()
     truth = 1 - problem.value(early) / problem.value()
     gaps = [
-        estimate_gap(Dynamics(problem), lambda paths: early(*paths.arguments), 280_000, seed)
-        for seed in range(4)
+        searched(Dynamics(problem), lambda paths: early(*paths.arguments), 280_000, seed) for seed in range(4)
     ]
     assert min(gaps) > LARGE_ESTIMATE
     assert statistics.median(gaps) == pytest.approx(truth, rel=0.5)
@@ -302,23 +309,28 @@ def test_the_gap_of_a_regulator_with_twenty_entries_is_found(strength):
     ],
 )
 @pytest.mark.parametrize(("budget", "work"), [(10**6, allowed_work(3 * 10**5, 200)), (5 * 10**4, math.inf)])
-def test_an_estimate_keeps_to_its_transitions_and_its_work(problem, rule, budget, work, monkeypatch):
+@pytest.mark.parametrize("estimate", [searched, estimate_gap])
+def test_an_estimate_keeps_to_its_transitions_and_its_work(
+    problem, rule, budget, work, estimate, monkeypatch
+):
     meters, step = set(), Metered.step
     monkeypatch.setattr(Metered, "step", lambda meter, *given: meters.add(meter) or step(meter, *given))
-    gap = estimated(problem, rule, budget=budget, work=work)
+    gap = estimated(problem, rule, budget=budget, work=work, estimate=estimate)
     assert gap is None or gap > LARGE_ESTIMATE
     (meter,) = meters
     assert meter.transitions_for(1, calls=0) >= 0
 
 
+def challengers(*savings):
+    """Each from a fitted saving, a measured one and its error, in percent."""
+    return [
+        Challenger(None, None, Costs(100, 100 - hoped), Saving(Costs(100, 100 - found), error / 100))
+        for hoped, found, error in savings
+    ]
+
+
 def judged(*savings):
-    """The gap from three challengers, each with a fitted saving, a measured one and its error, in percent."""
-    return _small_gap(
-        [
-            Challenger(None, None, Costs(100, 100 - hoped), Saving(Costs(100, 100 - found), error / 100))
-            for hoped, found, error in savings
-        ]
-    )
+    return _step_saving(challengers(*savings))
 
 
 def test_a_promise_that_the_cautious_challenger_breaks_too_counts_for_less():
@@ -329,6 +341,23 @@ def test_a_promise_that_the_cautious_challenger_breaks_too_counts_for_less():
 def test_a_noisy_trial_confirms_less_than_a_precise_one():
     assert judged(*[(1, 1, 0.01)] * 3) == pytest.approx(0.01, rel=0.02)
     assert judged(*[(1, 1, 2)] * 3) < 0.005
+
+
+def test_a_small_promise_needs_no_precise_trial_and_a_large_one_does():
+    assert 0 < judged(*[(2, -2, 3)] * 3) < 0.01
+    assert judged(*[(6, -9, 10)] * 2, (6, -12, 6)) is None
+
+
+def test_a_promise_of_the_whole_cost_counts_only_if_something_is_saved():
+    assert judged(*[(140, -7, 2)] * 3) is None
+    assert judged(*[(140, 30, 2)] * 3) > 0.3
+
+
+def test_what_the_last_step_promises_is_added_to_what_has_been_proved():
+    winners = challengers((10, 10, 0.1))
+    assert _after(winners, challengers(*[(0, 0, 0.1)] * 3)) == (100, 90)
+    rest = challengers((30, 0, 0.1), (30, 0, 0.1), (0, 0, 0))
+    assert _after(winners, rest) == pytest.approx((100, 90 * (1 - 0.3 / math.e)))
 
 
 class Machine(VectorSimulator):
@@ -348,18 +377,27 @@ class Machine(VectorSimulator):
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.float32])
 @pytest.mark.parametrize(("aim", "gap"), [({}, 1.0), ({"discount": 0.9}, 0.93), ({"horizon": 10}, 1.0)])
-def test_states_of_any_dtype_serve_under_any_aim(dtype, aim, gap):
-    found = estimated(
-        Machine(dtype, **aim), lambda state: torch.zeros(len(state), dtype=torch.int64), budget=5 * 10**4
-    )
+@pytest.mark.parametrize("estimate", [searched, estimate_gap])
+def test_states_of_any_dtype_serve_under_any_aim(dtype, aim, gap, estimate):
+    found = estimated(Machine(dtype, **aim), always(0), budget=5 * 10**4, estimate=estimate)
     assert found == pytest.approx(gap, rel=0.4)
 
 
-def test_a_simulator_that_fails_under_other_actions_costs_only_the_estimate():
+@pytest.mark.parametrize("estimate", [searched, estimate_gap])
+def test_a_simulator_that_fails_under_other_actions_costs_only_the_estimate(estimate):
     class Fragile(Machine):
         def forward(self, state, action, generator):
             if action.any():
                 raise ValueError("lam value too large")
             return super().forward(state, action, generator)
 
-    assert estimated(Fragile(torch.bool), lambda state: torch.zeros(len(state), dtype=torch.int64)) is None
+    assert estimated(Fragile(torch.bool), always(0), estimate=estimate) is None
+
+
+def test_where_costs_soon_end_a_trial_has_short_paths_and_so_more_of_them():
+    generator = torch.Generator().manual_seed(0)
+    metered = Metered(Machine(torch.float32, discount=0.5), 5 * 10**4)
+    subject = Subject(metered, lambda paths: always(0)(paths.state), None).with_span(generator)
+    saving = improvement_step(subject, 1.0, generator)[0].measured
+    assert saving.share == pytest.approx(1 / 3, abs=0.05)  # from 0.6 to 0.4
+    assert saving.error < 0.03

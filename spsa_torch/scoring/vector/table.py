@@ -1,0 +1,183 @@
+"""A problem with few actions, from whose start few states can be reached, as a table.
+
+A table's estimate of the gap solves its model to the end, and runs no paths. So it is not misled by costs that come
+late, and it needs far fewer transitions where they are noisy.
+"""
+
+import math
+
+import numpy as np
+import scipy.spatial
+import torch
+from torch import Tensor
+
+from spsa_torch.algorithms.tabular import gap
+from spsa_torch.interfaces.actions import Choices
+from spsa_torch.interfaces.tabular import Simulator
+from spsa_torch.interfaces.uniform_draws import Stratified
+from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths, Step
+from spsa_torch.optim import Integers
+from spsa_torch.policies.tabular import ActionTable, PeriodTable
+from spsa_torch.scoring.vector.work import Metered
+
+_MOST_STATES, _FIRST_STATES = 1000, 2048
+_FEWEST_DRAWS = 30  # of each state and action, that the budget must pay for
+_DECISIONS = 3  # states times periods, for each transition of the budget
+# While the states are listed: the draws of each state and action, and the fewest in a call.
+_LISTING_DRAWS, _FEWEST_ROWS = 3, 48
+# The shares of the work and of the transitions after which no state is added.
+_LISTING_WORK, _RELISTING = 0.15, 0.3
+_CALLS = 8  # of the simulator for each action, about
+_BATCH = 2**14  # of the policy's decisions
+
+
+class _UnlistedError(Exception):
+    """Holds states that the listing has missed."""
+
+
+class Listing:
+    """The states that any of these `actions` lead to, by breadth-first search."""
+
+    def __init__(self, dynamics: Metered, actions: Tensor) -> None:
+        self.dynamics, self.actions = dynamics, actions
+        self.batches: list[Tensor] = []
+        self.late: list[bool] = []
+        """For each state, whether only the last period can reach it, so that it does not matter where it leads."""
+        self._known: set[bytes] = set()
+        self.timed = False
+        """Whether steps have durations."""
+        self._transitions, self._work = dynamics.transitions, dynamics.work
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it is early enough to add states and begin again."""
+        return self.dynamics.transitions > (1 - _RELISTING) * self._transitions
+
+    def extend(self, found: Tensor, generator: torch.Generator) -> bool:
+        """Add these states and all that follow them. Returns False once they are too many."""
+        dynamics, actions = self.dynamics, self.actions
+        horizon, depth = dynamics.problem.horizon, 0
+        price = max(_FEWEST_DRAWS * len(actions), (horizon or 0) // _DECISIONS)
+        most = min(self._transitions // price, _MOST_STATES)
+        least_work = dynamics.work - _LISTING_WORK * self._work if math.isfinite(self._work) else 0.0
+        while len(states := self._add(found)):
+            if len(self._known) > most or dynamics.work < least_work or not self.is_open:
+                return False
+            depth += 1
+            self.late += [depth == horizon] * len(states)
+            if depth == horizon:
+                break
+            pairs = _allowed(dynamics, states, actions).nonzero()
+            rows = torch.arange(len(pairs)).repeat_interleave(max(_LISTING_DRAWS, _FEWEST_ROWS // len(pairs)))
+            step = _step(dynamics, states[pairs[rows, 0]], actions[pairs[rows, 1]], rows, generator)
+            found = step.paths.state
+            self.timed |= bool((step.duration != 1).any())
+        return True
+
+    def _add(self, found: Tensor) -> Tensor:
+        """Returns those that are new."""
+        entries = np.ascontiguousarray(_entries(found) + 0.0)  # which turns −0 into 0
+        keys = entries.view(f"V{entries[0].nbytes}").ravel().tolist()
+        new = {key: row for row, key in enumerate(keys) if key not in self._known}
+        self._known.update(new)
+        self.batches.append(found[list(new.values())])
+        return self.batches[-1]
+
+
+class Table(Simulator):
+    """Numbers the listed states and actions. If paths can end, they do so in one more state."""
+
+    def __init__(self, listing: Listing, first: Tensor) -> None:
+        dynamics, states, actions = listing.dynamics, torch.cat(listing.batches), listing.actions
+        count, tree = len(states) + dynamics.can_end, scipy.spatial.KDTree(_entries(states))
+        feasible = torch.ones(count, len(actions), dtype=torch.bool)
+        feasible[: len(states)] = _allowed(dynamics, states, actions)
+        super().__init__(
+            count,
+            Choices(len(actions)),
+            discount=dynamics.problem.discount,
+            horizon=dynamics.problem.horizon,
+            start=np.bincount(tree.query(_entries(first))[1], minlength=count) / len(first),
+            terminal=torch.arange(count) == len(states),
+            feasible=feasible,
+        )
+        self._listing, self._states, self._tree, self._timed = listing, states, tree, listing.timed
+
+    def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """A state that is so rare that it first turns up late counts as the nearest listed one."""
+        listing, tree = self._listing, self._tree
+        step = _step(listing.dynamics, self._states[state], listing.actions[action], state, generator)
+        distance, after = tree.query(_entries(step.paths.state))
+        if (missed := (distance > 0) & ~np.array(listing.late)[state.numpy()]).any() and listing.is_open:
+            raise _UnlistedError(step.paths.state[torch.from_numpy(missed)])
+        after = torch.from_numpy(after).masked_fill(step.discount.cpu() == 0, tree.n)
+        return (after, step.cost.cpu(), step.duration.cpu())[: 2 + bool(self._timed)]
+
+    def tabulated(self, actor: Actor) -> ActionTable | PeriodTable:
+        states, periods = self._states, self._listing.dynamics.problem.horizon
+        period = torch.arange(periods, device=states.device).repeat(len(states)) if periods else None
+        paths = Paths(states.repeat_interleave(periods or 1, 0), period)
+        taken = torch.cat(
+            [actor(paths.take(slice(row, row + _BATCH))) for row in range(0, len(paths.state), _BATCH)]
+        )
+        numbers = scipy.spatial.KDTree(_entries(self._listing.actions)).query(_entries(taken))[1]
+        table = torch.zeros(self.states, periods or 1, dtype=torch.int64)
+        table[: len(states)] = torch.from_numpy(numbers).view(len(states), -1)
+        return PeriodTable(table) if periods else ActionTable(table[:, 0])
+
+
+def table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> float | None:
+    """None if there are too many states and actions for the budget. Little of it has then been spent."""
+    with dynamics.tabulating():
+        return _table_gap(dynamics, actor, generator)
+
+
+def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> float | None:
+    if (actions := _listed_actions(dynamics, dynamics.transitions // _FEWEST_DRAWS)) is None:
+        return None
+    first = dynamics.start(_FIRST_STATES, generator).state
+    listing, found = Listing(dynamics, actions), first
+    while listing.extend(found, generator):
+        table, calls = Table(listing, first), _CALLS * len(actions)
+        try:
+            return gap.estimate_gap(
+                table, table.tabulated(actor), int(dynamics.transitions_for(1, calls)), generator
+            ).gap
+        except _UnlistedError as error:
+            (found,) = error.args
+    return None
+
+
+def _listed_actions(dynamics: Dynamics, most: int) -> Tensor | None:
+    """As `forward` takes them."""
+    space, device = dynamics.problem.actions, dynamics.problem.device
+    if isinstance(space, Choices):
+        return space.values.to(device) if math.prod(space.counts) <= most else None
+    if not isinstance(space, Integers) or (space.high - space.low + 1).prod() > most:
+        return None
+    axes = [
+        torch.arange(low, high + 1, dtype=torch.float64)
+        for low, high in zip(space.low.tolist(), space.high.tolist(), strict=True)
+    ]
+    return torch.cartesian_prod(*axes).view(-1, len(axes)).to(device)
+
+
+def _allowed(dynamics: Dynamics, states: Tensor, actions: Tensor) -> Tensor:
+    """A mask (states, actions), on the CPU."""
+    if (mask := dynamics.feasible(states)) is None:
+        return torch.ones(len(states), len(actions), dtype=torch.bool)
+    choices = actions.view(len(actions), -1).T.expand(len(states), -1, -1)
+    return mask.view(len(states), choices.shape[1], -1).gather(2, choices).all(1).cpu()
+
+
+def _step(
+    dynamics: Dynamics, state: Tensor, action: Tensor, labels: Tensor, generator: torch.Generator
+) -> Step:
+    """Stratified within each run of equal `labels`. A simulator never sees the period, so the first stands for all."""
+    period = state.new_zeros(len(state), dtype=torch.int64) if dynamics.problem.horizon else None
+    with Stratified(labels.numpy(), dynamics.draws):
+        return dynamics.step(Paths(state, period), action, generator)
+
+
+def _entries(rows: Tensor) -> np.ndarray:
+    return rows.reshape(len(rows), -1).to("cpu", torch.float64).numpy()

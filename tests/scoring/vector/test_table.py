@@ -1,0 +1,130 @@
+"""The estimated gap of vector problems that have few states, against exact answers."""
+
+import math
+
+import pytest
+import torch
+
+from spsa_torch import Box, Choices, Integers, VectorSimulator
+from spsa_torch.interfaces.vector_dynamics import Dynamics
+from spsa_torch.scoring.vector.improvement import estimate_gap
+from spsa_torch.scoring.vector.table import table_gap
+from spsa_torch.scoring.vector.work import Metered, allowed_work
+from tests.scoring.vector.test_improvement import Crew, Put, Springs, always
+
+SHORT_RUN = allowed_work(3 * 10**5, 200)
+
+
+def estimated(problem, rule, seed=0, budget=108_000, work=SHORT_RUN):
+    """By default, with what a run of 3·10⁵ transitions allows."""
+    return estimate_gap(Dynamics(problem), lambda paths: rule(*paths.arguments), budget, seed, work=work)
+
+
+def solved_crew(holding_cost):
+    """The best number of workers for each length of the queue under a discount of 0.999, by value iteration."""
+    jobs, workers = torch.arange(201), torch.arange(13.0).double()[:, None]
+    values = torch.zeros(201, dtype=torch.float64)
+    for _ in range(10_000):
+        up, down = values[(jobs + 1).clamp(max=200)] - values, values[(jobs - 1).relu()] - values
+        served = workers / 20
+        ahead = values + 0.4 * up + served * down
+        values, best = (holding_cost * jobs + workers**2 / 8 + 0.999 * ahead).min(0)
+    return best.double()
+
+
+@pytest.mark.slow
+def test_a_queue_that_takes_hundreds_of_steps_to_fill_gets_its_gap_from_a_short_run():
+    best = solved_crew(0.15)
+    for seed in range(3):
+        assert estimated(Crew(0.05, 0.999), lambda state: 0 * state, seed) == pytest.approx(0.072, rel=0.3)
+        assert estimated(Crew(0.15, 0.999), lambda state: best[state.long()], seed) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [-2, -6])
+def test_an_option_whose_payoffs_are_too_noisy_for_a_trial_gets_its_gap(place):
+    def rule(state, period):
+        return ((state[:, 0] <= place) | ((state[:, 0] < 0) & (period == 49))).long()
+
+    problem = Put()  # only its horizon bounds the price
+    truth = 1 - problem.value(rule) / problem.value()
+    assert [estimated(problem, rule, seed) for seed in range(3)] == pytest.approx([truth] * 3, rel=0.2)
+
+
+class Press(VectorSimulator):
+    """It is broken once in 500 steps unless it is oiled, which costs 0.5. The repair takes a step, and costs 1,000."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1)
+
+    def forward(self, state, action, generator):
+        breaks = (torch.rand(len(state), generator=generator) < 0.002) & (action == 0)
+        return breaks[:, None] * (1 - state), 1 + 0.5 * action + 1000 * state[:, 0]
+
+
+def test_a_state_that_the_listing_misses_is_added_when_it_turns_up():
+    careless = 1 + 1000 * 0.002 / 1.002
+    for seed in range(3):
+        assert estimated(Press(), always(0), seed) == pytest.approx(careless / 1.5 - 1, rel=0.15)
+        assert estimated(Press(), always(1), seed) == pytest.approx(0, abs=1e-6)
+
+
+class Workshop(VectorSimulator):
+    """Two jobs alternate, and each earns 6. Two aids speed the first up, but only together. The second allows none."""
+
+    def __init__(self):
+        super().__init__(Choices(2, 2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.int64)
+
+    def feasible(self, state):
+        return ((torch.arange(2) == 0) | (state == 0))[:, None].expand(-1, 2, -1)
+
+    def forward(self, state, action, generator):
+        assert not (action * state).any()
+        return 1 - state, action.sum(1) - 6.0, 2.0 - 1.5 * action.prod(1)
+
+
+def test_parts_that_pay_only_together_and_durations_and_masks_are_all_part_of_the_table():
+    found = estimated(Workshop(), lambda state: state.new_zeros(len(state), 2))
+    assert found == pytest.approx(1 - (12 / 4) / (10 / 2.5), rel=1e-4)
+
+
+class Shelf(VectorSimulator):
+    """Up to 9 units are in stock after the order, and the demand is 0 to 4. It is best to order up to 4."""
+
+    def __init__(self, actions=None):
+        super().__init__(actions or Integers(0, 9), horizon=1000)
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        left = (state + action).clamp(max=9) - (5 * torch.rand(state.shape, generator=generator)).floor()
+        return left.relu(), (left.relu() + 9 * (-left).relu())[:, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "gap"), [(4, 0.0), (5, 0.5), (3, 0.5)])
+def test_a_long_horizon_takes_no_more_transitions(level, gap):
+    found = estimated(Shelf(), lambda state, period: (level - state).relu())
+    assert found == pytest.approx(gap, abs=0.01)
+
+
+class Endless(Crew):
+    def forward(self, state, action, generator):
+        luck = torch.rand(state.shape, generator=generator)
+        return (state + (luck < 0.4).double() - (luck > 1 - action / 20).double()).relu(), state[:, 0]
+
+
+@pytest.mark.parametrize("work", [SHORT_RUN, math.inf])
+@pytest.mark.parametrize("problem", [Endless(0), Springs(), Shelf(Box(0, 9)), Shelf(Integers(0, 10**9))])
+def test_a_problem_that_is_no_table_leaves_most_of_the_budget_to_the_searches(problem, work):
+    metered = Metered(problem, 10**5, work)
+    assert table_gap(metered, None, torch.Generator().manual_seed(0)) is None
+    assert metered.transitions > 0.85 * 10**5
+    assert metered.work >= 0.84 * work
