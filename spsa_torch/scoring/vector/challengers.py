@@ -46,7 +46,7 @@ class Challenger(NamedTuple):
 def improvement_step(subject: Subject, share: float, generator: torch.Generator) -> list[Challenger]:
     """A step of policy iteration, on a `share` of what is left. The boldest challenger comes first."""
     dynamics, actor, copies = subject.dynamics, subject.actor, 1 + len(_CAUTION)
-    shortest = dynamics.problem.horizon or SHORTEST
+    shortest = subject.periods or SHORTEST
     budget = dynamics.transitions_for(share, (2 + copies) * shortest)
     for_own, for_strayed, for_trial = (int(each * budget) for each in _STEP_SHARES)
     for_trial = max(for_trial, FEWEST_PATHS * copies * shortest)
@@ -69,7 +69,7 @@ def improvement_step(subject: Subject, share: float, generator: torch.Generator)
 
     span = 0 if dynamics.average else min(subject.span, dynamics.steps_left(FEWEST_PATHS, copies))
     steps = min(max(subject.path_length(for_trial // copies, _USUAL_PATHS), span), subject.life)
-    trial = Trial(dynamics, own, act, copies, steps, for_trial, generator)
+    trial = Trial(dynamics, own, act, copies, steps, for_trial, generator, subject.whole)
     challengers = [
         Challenger(
             partial(_improved_action, fitted, caution),
@@ -95,7 +95,7 @@ def look_ahead(subject: Subject, share: float, generator: torch.Generator) -> li
     budget = dynamics.transitions_for(share, 3 * shortest)
     for_own, for_strayed, for_trial = (int(each * budget) for each in _CHAIN_SHARES)
     for_fit = int(budget) - for_own - for_strayed - for_trial
-    if budget < 4 * FEWEST_PATHS * shortest:
+    if subject.whole or budget < 4 * FEWEST_PATHS * shortest:
         raise OutOfWorkError
     moves = subject.moves_and_states(for_own, generator)[0]
     chain = CoarseChain(

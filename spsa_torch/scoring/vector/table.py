@@ -47,6 +47,12 @@ class Listing:
         self.timed = False
         """Whether steps have durations."""
         self._transitions, self._work = dynamics.transitions, dynamics.work
+        self._affordable = self.budget
+
+    @property
+    def budget(self) -> int:
+        """The transitions that are left for a table."""
+        return int(self.dynamics.transitions_for(1, _CALLS * len(self.actions)))
 
     @property
     def is_open(self) -> bool:
@@ -58,7 +64,7 @@ class Listing:
         dynamics, actions = self.dynamics, self.actions
         horizon, depth = dynamics.problem.horizon, 0
         price = max(_FEWEST_DRAWS * len(actions), (horizon or 0) // _DECISIONS)
-        most = min(self._transitions // price, _MOST_STATES)
+        most = min(self._affordable // price, _MOST_STATES)
         least_work = dynamics.work - _LISTING_WORK * self._work if math.isfinite(self._work) else 0.0
         while len(states := self._add(found)):
             if len(self._known) > most or dynamics.work < least_work or not self.is_open:
@@ -138,11 +144,9 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> f
     first = dynamics.start(_FIRST_STATES, generator).state
     listing, found = Listing(dynamics, actions), first
     while listing.extend(found, generator):
-        table, calls = Table(listing, first), _CALLS * len(actions)
+        table = Table(listing, first)
         try:
-            return gap.estimate_gap(
-                table, table.tabulated(actor), int(dynamics.transitions_for(1, calls)), generator
-            ).gap
+            return gap.estimate_gap(table, table.tabulated(actor), listing.budget, generator).gap
         except _UnlistedError as error:
             (found,) = error.args
     return None

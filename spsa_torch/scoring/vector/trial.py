@@ -10,7 +10,7 @@ from torch import Tensor
 from spsa_torch.algorithms.savings import Costs
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths
 from spsa_torch.scoring.vector.simulation import first_paths
-from spsa_torch.scoring.vector.visits import FEWEST_PATHS, drawn
+from spsa_torch.scoring.vector.visits import FEWEST_PATHS, Whole, drawn
 
 _LITTLE_WEIGHT = 0.15  # on all costs after the paths
 
@@ -32,7 +32,10 @@ class Saving(NamedTuple):
 
 
 class Trial:
-    """Paths from the start or, for an average cost, from the policy's `usual` states if they are given."""
+    """Paths from the start or, for an average cost, from the policy's `usual` states if they are given.
+
+    With `whole` they are windows from those states too, and what they save in a step is scaled up to the horizon.
+    """
 
     def __init__(
         self,
@@ -43,14 +46,16 @@ class Trial:
         steps: int,
         budget: int,
         generator: torch.Generator,
+        whole: Whole | None = None,
     ) -> None:
         self._dynamics, self._generator, self.average = dynamics, generator, dynamics.average
+        self._whole = whole
         self._settled = self.average and usual is not None
         self.count = max(budget // (copies * steps), FEWEST_PATHS)
         self.steps = 0
         first = (
             drawn(usual, self.count, generator)
-            if self.average and usual
+            if (self.average or whole) and usual
             else first_paths(dynamics, self.count, generator)[0]
         )
         self.ends = [first] * copies
@@ -72,7 +77,10 @@ class Trial:
             action, gain = act(paths)
             step = self._dynamics.step(paths, action, self._generator, copies)
             cost += weight * step.cost.cpu()
-            time += step.duration.cpu() if self.average else weight * (1 - step.discount.cpu())
+            if self._whole:
+                time += weight / self._whole.steps
+            else:
+                time += step.duration.cpu() if self.average else weight * (1 - step.discount.cpu())
             promised += weight * gain
             paths, weight = step.paths, weight * step.discount.cpu()
         self.ends = [paths.take(slice(k * self.count, (k + 1) * self.count)) for k in range(copies)]
@@ -93,6 +101,8 @@ class Trial:
     @property
     def cost(self) -> float:
         """The policy's."""
+        if self._whole:
+            return self._whole.cost
         return float(self._total[0].sum() / self._time[0].sum() if self._settled else self.by_path(0).mean())
 
     @property
@@ -123,10 +133,10 @@ class Trial:
     def by_path(self, copy: int) -> Tensor:
         """Its cost on each path, which is taken to go on as in the path's second half."""
         rate = self._rate[copy]
-        return rate if self.average else self._total[copy] + self._weight[copy].mean() * rate
+        return rate if self.average or self._whole else self._total[copy] + self._weight[copy].mean() * rate
 
     def _covered(self, copy: int) -> Tensor:
-        return self._time[copy].mean().clamp_min(0 if self.average else 1 / self.steps)
+        return self._time[copy].mean().clamp_min(0 if self.average or self._whole else 1 / self.steps)
 
     def _saving(self, by_path: Tensor) -> Saving:
         costs = Costs(self.cost, self.cost - float(by_path.mean()))

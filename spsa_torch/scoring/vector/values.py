@@ -106,7 +106,7 @@ class LinearValues:
         """
 
         def halved(by_path: Tensor) -> Tensor:
-            return by_path.view(_FOLLOWED, 2, -1, by_path.shape[-1]).transpose(0, 1).flatten(1, 2)
+            return by_path.view(_FOLLOWED, 2, -1, by_path.shape[-1])
 
         now, sums = self._basis(entries_of(steps[0].before)), torch.zeros((), dtype=torch.float64)
         for number, (_, paths, cost, duration, discount, live) in enumerate(steps):
@@ -116,9 +116,9 @@ class LinearValues:
             weights = self._basis.emphasis(now).view(_FOLLOWED, -1).amin(0) * live.view(_FOLLOWED, -1)
             weighed = halved(weighed.mul_(weights[..., None])).mT
             if number % _SQUARED == 0:
-                squares = weighed @ halved(now)
-            change = weighed @ halved(now.addcmul_(discount[:, None].float(), after, value=-1))
-            paid = weighed.double() @ halved(torch.stack([duration, cost], 1))
+                squares = (weighed @ halved(now)).sum(0)
+            change = (weighed @ halved(now.addcmul_(discount[:, None].float(), after, value=-1))).sum(0)
+            paid = (weighed.double() @ halved(torch.stack([duration, cost], 1))).sum(0)
             sums, now = sums + torch.cat([squares, change, paid], 2), after
         return sums
 

@@ -18,7 +18,18 @@ _SPANS = 3  # in a life
 _CHEAPER = 0.2  # a share of the settled cost
 _LOOK_BACK = 150  # steps
 _PILOT_SHARE = 0.3  # of the steps that are left, at most
+_WHOLE_SHARE = 0.5  # the same, for paths up to a far horizon
+_WHOLE_PATHS, _WHOLE_PASSES = 24, 10  # about the least that the searches take, of paths up to the horizon
+_LUMP = 10  # times the mean cost of a period
 _MOST_STRAYING = 0.5  # the share of its steps in which a path makes a random move
+
+
+class Whole(NamedTuple):
+    """The means of a policy's paths up to the horizon, which scale what is saved in windows of them."""
+
+    cost: float
+    steps: float
+    """Each counts with its discount."""
 
 
 class Subject(NamedTuple):
@@ -36,6 +47,13 @@ class Subject(NamedTuple):
     """Whether it may be in a trap, or its paths had not settled when the work for them ended."""
     life: int = LONGEST
     """The steps after which next to no weight is left."""
+    whole: Whole | None = None
+    """Set if the horizon is too far for whole paths. Windows then begin in the `settled` states, of all periods."""
+
+    @property
+    def periods(self) -> int | None:
+        """The horizon, if paths run up to it."""
+        return None if self.whole else self.dynamics.problem.horizon
 
     def with_span(self, generator: torch.Generator) -> "Subject":
         """After a few paths from the start. They go on while they have weight left, and lie outside the usual states.
@@ -43,8 +61,9 @@ class Subject(NamedTuple):
         Those are the states of as many settled paths or, without them, their own of a while before.
         """
         dynamics, count, settled = self.dynamics, FEWEST_PATHS, self.settled
-        if dynamics.problem.horizon:
-            return self
+        if horizon := dynamics.problem.horizon:
+            affordable = dynamics.steps_left(_WHOLE_PATHS, _WHOLE_PASSES) >= horizon
+            return self if affordable or horizon <= LONG else self._in_windows(horizon, generator)
         seen, weights = [first_paths(dynamics, count, generator)[0]], [torch.ones(count, dtype=torch.float64)]
         usual = [drawn(settled, count, generator)] if settled else []
         steps = min(int(_PILOT_SHARE * dynamics.steps_left(count * (1 + len(usual)), 1)), LONGEST)
@@ -77,6 +96,23 @@ class Subject(NamedTuple):
             doubtful=doubtful,
         )
 
+    def _in_windows(self, horizon: int, generator: torch.Generator) -> "Subject":
+        """After a few whole paths. Windows would seldom hold a period that bears much of the cost, such as a fine."""
+        dynamics, count = self.dynamics, FEWEST_PATHS
+        if horizon > _WHOLE_SHARE * dynamics.steps_left(count, 1):
+            return self
+        seen, weights = [dynamics.start(count, generator)], [torch.ones(count, dtype=torch.float64)]
+        costs = []
+        for step in dynamics.rollout(seen[0], self.actor, horizon, generator):
+            costs.append((weights[-1] * step.cost.cpu()).mean())
+            seen.append(step.paths)
+            weights.append(weights[-1] * step.discount.cpu())
+        cost, weight = torch.stack(costs), torch.cat(weights)
+        passed = Paths.cat(seen).take(torch.multinomial(weight, 4096, replacement=True, generator=generator))
+        whole = Whole(float(cost.sum()), float(weight.sum()) / count)
+        doubtful = bool(cost.abs().max() > _LUMP * cost.abs().sum() / whole.steps)
+        return self._replace(settled=passed, passed=passed, whole=whole, doubtful=doubtful)
+
     def succeeded_by(self, actor: Actor, ends: Paths) -> "Subject":
         """The same for a challenger, whose paths in a trial have reached these `ends`."""
         self.dynamics.add_challenger()
@@ -93,7 +129,7 @@ class Subject(NamedTuple):
 
     def path_length(self, budget: int, usual_paths: int) -> int:
         """The steps of paths that share `budget`."""
-        return self.dynamics.problem.horizon or min(max(budget // usual_paths, SHORTEST), _USUAL_LONGEST)
+        return self.periods or min(max(budget // usual_paths, SHORTEST), _USUAL_LONGEST)
 
     def strayed_states(self, moves: Moves, budget: int, generator: torch.Generator) -> Paths:
         """Of paths that make a random move now and then, each at a rate of its own."""

@@ -14,18 +14,17 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics, Paths, Step
+from spsa_torch.scoring.vector.basis import entries_of
 
 _CALL = 160  # of the simulator and a policy, however few the paths
-_ENTRIES = (
-    8  # of the state, that double the price of a transition, since the least squares have more features
-)
+# So many entries of the state and the period double a transition's price, since the least squares have more features.
+_ENTRIES = 8
 _TABULATED = 0.3  # the factor on that price for a table
 _CHALLENGER = 1.5  # the factor on all prices for each challenger that acts on top of the policy
 # What the rest of a run takes: to check and score it, for a transition of training, and for an update.
 _RUN, _TRAINED, _UPDATE = 5.7e5, 0.5, 5400
-_SHARE = (
-    0.23  # of that. A third would make a quarter of the whole, but true prices differ by half among problems.
-)
+# A third of that would make a quarter of the whole, but true prices differ by half among problems.
+_SHARE = 0.21
 
 
 class OutOfWorkError(Exception):
@@ -48,7 +47,7 @@ class Metered(Dynamics):
     def __init__(self, problem: VectorSimulator, transitions: int, work: float = math.inf) -> None:
         super().__init__(problem)
         self.transitions, self.work = transitions, work
-        self._price = 1 + self.start(2, torch.Generator()).state.shape[1] / _ENTRIES
+        self._price = 1 + entries_of(self.start(2, torch.Generator())).shape[1] / _ENTRIES
 
     def transitions_for(self, share: float, calls: int) -> float:
         """How many a `share` of what is left pays for, beside so many calls of the simulator."""

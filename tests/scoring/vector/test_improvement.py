@@ -401,3 +401,51 @@ def test_where_costs_soon_end_a_trial_has_short_paths_and_so_more_of_them():
     saving = improvement_step(subject, 1.0, generator)[0].measured
     assert saving.share == pytest.approx(1 / 3, abs=0.05)  # from 0.6 to 0.4
     assert saving.error < 0.03
+
+
+class Course(VectorSimulator):
+    """Steer a random walk. With a `fine` on the last place, the state holds the period too."""
+
+    def __init__(self, horizon, fine=0.0):
+        super().__init__(Box(-20, 20), horizon=horizon)
+        self.fine = fine
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 2 if self.fine else 1, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        after = state[:, :1] + action + torch.randn(len(state), 1, generator=generator)
+        fine = self.fine * after[:, 0] ** 2 * (state[:, -1] == self.horizon - 1)
+        return torch.cat([after, state[:, 1:] + 1], 1), 0.01 * state[:, 0] ** 2 + action[:, 0] ** 2 + fine
+
+    def cost(self, gain=None):
+        """By Riccati's recursion: of a fixed gain, or else of the best ones."""
+        curvature, total = self.fine, 0.0
+        for _ in range(self.horizon):
+            used = curvature / (1 + curvature) if gain is None else gain
+            total, curvature = total + curvature, 0.01 + used**2 + curvature * (1 - used) ** 2
+        return total
+
+    def gaps(self, gain, trained, updates, seed):
+        """The true one, and the estimate after such a run."""
+        work, budget = allowed_work(trained, updates), trained // 3
+        found = estimate_gap(
+            Dynamics(self), lambda paths: -gain * paths.state[:, :1], budget, seed, work=work
+        )
+        return self.cost(gain) / self.cost() - 1, found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", [0.095, 0.05, 0.3])
+@pytest.mark.parametrize(("horizon", "trained", "updates"), [(365, 5 * 10**5, 200), (1000, 2 * 10**6, 310)])
+def test_a_horizon_too_far_for_whole_paths_is_tried_in_windows(horizon, trained, updates, gain):
+    truth, found = Course(horizon).gaps(gain, trained, updates, seed=0)
+    assert truth / 2 - 0.002 < found < 2 * truth + 0.002
+
+
+@pytest.mark.slow
+def test_windows_that_may_miss_a_fine_at_the_horizon_give_no_small_estimate():
+    for seed in range(2):
+        truth, found = Course(1000, fine=3.0).gaps(0.095, 2 * 10**6, 310, seed)
+        assert truth > 0.1
+        assert found is None or found > LARGE_ESTIMATE
