@@ -47,9 +47,8 @@ def estimate_gap(
     The searches take at most `searched` of the transitions.
     """
     metered = Metered(dynamics.problem, budget, work)
-    with contextlib.suppress(
-        InputError, DivergedError
-    ):  # the simulator need not hold where the policy never goes
+    # The simulator need not hold where the policy never goes.
+    with contextlib.suppress(InputError, DivergedError):
         if (gap := table_gap(metered, actor, stream(seed, "table"))) is not None:
             return gap
     metered.transitions = int(min(metered.transitions, searched))
@@ -90,10 +89,8 @@ def searched_gap(subject: Subject, generator: torch.Generator) -> float | None:
         return None
     # The gap is large. If even a coarse chain's policy is a match for this one, the chain's promise counts too.
     matches = [each for each in far if each.measured.at_least(-1) >= 0 and _is_precise(each)]
-    promised = [
-        _less(costs.own, _between(each.expected.saving, each.measured.share) or 0) for each in matches
-    ]
-    return max(each.gap for each in [costs, *promised])
+    promised = [_between(each.expected.saving, each.measured.share) or 0.0 for each in matches]
+    return max([costs.gap, *(_less(costs.own, share).gap for share in promised)])
 
 
 def _after(winners: list[Challenger], last: list[Challenger]) -> Costs:
