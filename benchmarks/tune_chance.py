@@ -9,10 +9,12 @@ import argparse
 import itertools
 import math
 import warnings
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from harness import Targets
 from scipy.stats import binom, gamma, norm, poisson
@@ -461,6 +463,119 @@ def campaign():
     )
 
 
+def stations():
+    """The rates of three M/M/1 stations in a row, through which a job must pass in time. Its time has a pole."""
+    prices = np.array([1.0, 2, 4])
+
+    def means(p):
+        rates = np.diag(p["x"] - 5)
+        return prices @ p["x"], 1 - scipy.linalg.expm(2 * (np.roll(rates, 1, 1) * np.eye(3, k=1) - rates))[
+            0
+        ].sum()
+
+    def run(p, draw):
+        return prices @ p["x"], draw.exponential(1 / (p["x"] - 5)).sum() <= 2
+
+    return Known({"x": Box([5.01] * 3, 20)}, run, means, [0.9], smooth(means, [9.0, 8, 7.5]))
+
+
+def lots():
+    """The lot sizes and reorder points of two products, which must not run out in a year. The cost has poles."""
+    yearly, fixed, lead, spread = np.array([[600.0, 200], [30, 50], [50, 30], [10, 8]])
+
+    def cost(lot, level):
+        return (fixed * yearly / lot + 4 * (lot / 2 + level - lead)).sum()
+
+    def means(p):
+        lot, level = p["x"].reshape(2, 2)
+        return cost(lot, level), (norm.cdf(level, lead, spread) ** (yearly / lot)).prod()
+
+    def run(p, draw):
+        lot, level = p["x"].reshape(2, 2)
+        largest = norm.ppf(
+            draw.random(2) ** (lot / yearly), lead, spread
+        )  # of the year's demands in a lead time
+        return draw.normal(1, 0.05) * cost(lot, level), (largest <= level).all()
+
+    space = {"x": Box([1, 1, 0, 0], [600, 400, 200, 150])}
+    return Known(space, run, means, [0.85], smooth(means, [100.0, 75, 72, 45]))
+
+
+def lindley():
+    """The rate of a server, and ten waits in a row in its settled queue. The draws shift with the rate."""
+
+    def run(p, draw):
+        wait, prompt = draw.exponential(1 / (p["x"] - 4)) if draw.random() < 4 / p["x"] else 0.0, 0
+        for _ in range(10):
+            prompt += wait <= 0.5
+            wait = max(wait + draw.exponential(1 / p["x"]) - draw.exponential(1 / 4), 0)
+        return p["x"], prompt / 10
+
+    def prompt(rate):
+        return 1 - 4 / rate * math.exp((4 - rate) / 2)
+
+    return Known(
+        {"x": Box(4.05, 20)},
+        run,
+        lambda p: (p["x"], prompt(p["x"])),
+        [0.8],
+        lambda levels: scipy.optimize.brentq(lambda rate: prompt(rate) - levels[0], 4, 40),
+        trials=2,  # about, since the waits are correlated
+    )
+
+
+def erlang():
+    """The agents of three stable Erlang queues, and whether one of all their callers is answered within 20 seconds."""
+    loads, prices, agents = np.array([12.0, 30, 55]), np.array([1.5, 1, 1.2]), np.arange(121)[:, None]
+    lost = poisson.pmf(agents, loads) / poisson.cdf(agents, loads)
+    spare = (agents - loads).clip(0)
+    waits = agents * lost / (spare + loads * lost)
+    prompt, shares = np.where(spare > 0, 1 - waits * np.exp(-spare / 9), 0), loads / loads.sum()
+    plans = loads.astype(int) + np.array(list(itertools.product(range(16), repeat=3)))
+
+    def run(p, draw):
+        queue = draw.choice(3, p=shares)
+        return prices @ p["x"], draw.random() < prompt[p["x"][queue], queue]
+
+    return Known(
+        {"x": Integers([13, 31, 56], 120)},
+        run,
+        lambda p: (prices @ p["x"], prompt[p["x"], range(3)] @ shares),
+        [0.8],
+        listed(plans @ prices, prompt[plans, range(3)] @ shares),
+    )
+
+
+def hedges():
+    """Forward contracts for five inputs, which must keep the bill in a budget. Some are best not bought."""
+    premiums, spread = np.array([2.0, 1, 3, 4, 0.5]), np.array([10, 8, 6, 3, 5])
+
+    def means(p):
+        return 100 + premiums @ p["x"], norm.cdf(12 / np.linalg.norm(spread * (1 - p["x"]) + 1e-9))
+
+    def run(p, draw):
+        return 100 + premiums @ p["x"], draw.normal(0, spread) @ (1 - p["x"]) <= 12
+
+    def least(levels):
+        def bought(price):
+            return {"x": (1 - price * premiums / spread**2).clip(0)}
+
+        return means(bought(scipy.optimize.brentq(lambda k: means(bought(k))[1] - levels[0], 1e-3, 1e3)))[0]
+
+    return Known({"x": Box([0] * 5, 1)}, run, means, [0.95], least)
+
+
+def unseeded():
+    """Four stocks that must all suffice at once, from a simulator whose draws change with its parameters."""
+    prices, mean = np.array([2.0, 1, 3, 1.5]), np.array([40.0, 70, 25, 55])
+    known = normal_stocks(Box([0] * 4, 150), prices, mean, mean / 8, 0.9, 1.25 * mean)
+
+    def run(p, draw):
+        return known.run(p, np.random.default_rng([draw.integers(2**31), zlib.crc32(p["x"].tobytes())]))
+
+    return known._replace(run=run)
+
+
 # A problem's seeds follow from its place, so a new one goes last.
 DEVELOPED_ON = (
     stock,
@@ -477,8 +592,9 @@ DEVELOPED_ON = (
 )
 FURTHER = deadline, blend, reservoir, overbooking, wards, bakery, beam, fleet
 HARD = ten_parts, suppliers, buffers, small_kit
-HELD_OUT = hydro, redundancy, tolerances, campaign
-PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + FURTHER + HARD + HELD_OUT}
+VARIED = hydro, redundancy, tolerances, campaign
+HELD_OUT = stations, lots, lindley, erlang, hedges, unseeded
+PROBLEMS = {make.__name__: make for make in DEVELOPED_ON + FURTHER + HARD + VARIED + HELD_OUT}
 
 
 def attempt(problem, seed):
