@@ -1,11 +1,15 @@
 """Where the probes of a round lie: an ellipsoid about a centre, which is also the trust region's shape."""
 
+import math
+
 import numpy as np
 
 from spsa_torch.tuning.space import Space
 
 _THINNEST = 0.05  # of the width in any direction, over that of the entries which it moves
 _LEAST_STEP = 0.5  # of the width of a whole entry, so that the probes do not all round alike
+_SLIDES = 30
+_TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
 
 
 class Cloud:
@@ -49,6 +53,11 @@ class Cloud:
         """How far a step may go in u, where a probe lies at about the root of the dimension."""
         return 1 + 0.7 * self.size**0.5
 
+    @property
+    def root_in_coordinates(self) -> np.ndarray:
+        """The matrix that takes u to the free entries' coordinates."""
+        return self.units[self.free, None] * self.root
+
     def z(self, points: np.ndarray) -> np.ndarray:
         return (self.space.coordinates(points) - self.origin) / self.units
 
@@ -59,18 +68,36 @@ class Cloud:
         return z[..., self.free] @ self._whitening
 
     def from_u(self, u: np.ndarray) -> np.ndarray:
-        """The z (points, entries)."""
-        z = np.zeros((len(u), self.space.size))
-        z[:, self.free] = u @ self.root
+        """The z, with the entries last."""
+        z = np.zeros((*u.shape[:-1], self.space.size))
+        z[..., self.free] = u @ self.root
         return z
 
-    def limits(self, share: float) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest z, if a real entry may go only `share` of the way to its bounds."""
-        shares = np.where(self.space.whole, 1.0, share)
-        return shares * self.z(self.space.low), shares * self.z(self.space.high)
+    def limits(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest z of a probe or a step from `z`."""
+        shares = np.where(self.space.whole, 1.0, _TO_BOUND)
+        return z + shares * (self.z(self.space.low) - z), z + shares * (self.z(self.space.high) - z)
+
+    def directions(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """(count, free entries): in u, in orthogonal sets. Each is as long as a probe lies from the centre."""
+        frames = random.standard_normal((math.ceil(count / self.size), self.size, self.size))
+        return np.linalg.qr(frames).Q.swapaxes(1, 2).reshape(-1, self.size)[:count] * self.size**0.5
+
+    def probes(self, centre: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Points that may be called, at about the offsets `u` from the z of a `centre`.
+
+        Where a bound stops an entry the others make up for it, along the `gradients` (constraints, free entries) in u.
+        Otherwise all the probes near a bound might lie on one side of a constraint.
+        """
+        z, (low, high) = centre + self.from_u(u), self.limits(centre)
+        rows = gradients @ self.u(np.eye(self.space.size)).T
+        wanted, inverse = z @ rows.T, np.linalg.pinv(rows)
+        for _ in range(_SLIDES if len(rows) else 0):
+            z = z.clip(low, high)
+            z += (wanted - z @ rows.T) @ inverse.T
+        return np.array([self.space.feasible(each)[0] for each in self.points(z.clip(low, high))])
 
     def moved(self, centre: np.ndarray, stretch: np.ndarray | None = None) -> "Cloud":
         """`stretch` is a matrix that is applied in u."""
-        root = self.units[self.free, None] * self.root
-        root = root if stretch is None else root @ stretch
+        root = self.root_in_coordinates if stretch is None else self.root_in_coordinates @ stretch
         return Cloud(self.space, centre, root @ root.T)

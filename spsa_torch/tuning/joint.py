@@ -65,31 +65,11 @@ class JointChance:
             if reached - before < _SETTLED:
                 break
         self._curves = curves
-        self.signs = np.where(curves[size:] > 0, 1.0, -1.0)
-        """The direction in which each entry is safer."""
         self.coupling = coupling
         """The share of the seeds that fix a threshold for each entry."""
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return _product(self._curves, z)[0]
-
-
-def bisection(points: np.ndarray, held: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
-    """The next point to call on a seed, from its calls so far at `points`, whose entries are safer where greater.
-
-    It halves the entries that may be at fault in the latest failure or, if only one may be, the interval in which that
-    entry's threshold lies. There is none unless the seed has had both outcomes, in a way that thresholds explain.
-    """
-    if held.all() or not held.any():
-        return None
-    failed = points[~held][-1]
-    point = np.maximum(points[held].min(0), failed)
-    suspects = random.permutation(np.flatnonzero(point > failed))
-    if not len(suspects):
-        return None
-    half = suspects[: (len(suspects) + 1) // 2]
-    point[half] = failed[half] if len(suspects) > 1 else (failed[half] + point[half]) / 2
-    return point
 
 
 class _SeedGroups:

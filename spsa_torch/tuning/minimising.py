@@ -16,9 +16,9 @@ _STEP = 1e-3  # of the central differences
 _MOST_MOVES = 8  # to a neighbour, from each start
 
 
-def relaxed_optimum(cloud: Cloud, outlook: Outlook, share: float) -> np.ndarray:
-    """Within reach of the centre and `share` of the way to the bounds, with whole entries taken for real ones."""
-    return _solve(cloud, outlook, cloud.centre, cloud.free, share)
+def relaxed_optimum(cloud: Cloud, outlook: Outlook) -> np.ndarray:
+    """Within reach of the centre, with whole entries taken for real ones."""
+    return _solve(cloud, outlook, cloud.centre, cloud.free)
 
 
 def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: bool) -> np.ndarray:
@@ -53,9 +53,7 @@ def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: boo
     return best([start, *(relaxed(point, real) for point in starts)])
 
 
-def _solve(
-    cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray, share: float = 1.0
-) -> np.ndarray:
+def _solve(cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """By SLSQP. The unknowns are the moving entries of z, and last the largest excess, which is penalised."""
     space, origin, size = cloud.space, cloud.z(point), int(moving.sum())
     polytope, radius = space.polytope, cloud.reach
@@ -82,7 +80,7 @@ def _solve(
             memory[key] = values[0], np.column_stack([slopes, by_excess])
         return memory[key]
 
-    low, high = cloud.limits(share)
+    low, high = cloud.limits(origin)
     low, high = np.maximum(low, origin - radius), np.minimum(high, origin + radius)
     # SLSQP warns when it has clipped a step to the bounds.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -12,6 +12,7 @@ from spsa_torch.tuning.search import ParameterSearch
 from spsa_torch.tuning.selection import select
 
 _CHECK_AND_STEP = 9  # calls: three at the start, and the smallest step
+_CALLS_FOR_ENTRY = 40  # in the first steps
 
 
 class Scoring(NamedTuple):
@@ -35,7 +36,7 @@ def _search(experiment: Experiment) -> ParameterSearch:
     search = ParameterSearch(experiment)
     search.survey()
     # The first steps show whether there is noise and whether a constraint binds, which the shares depend on.
-    search.run(lambda: experiment.budget - _first_calls(experiment.budget))
+    search.run(lambda: experiment.budget - _first_calls(experiment.budget, experiment.space.size))
     # Perhaps only the start has no noise, as when nothing is ordered there.
     if not experiment.noisy and search.steps:
         again = search.steps[-1][-min(experiment.leg.batch, 16) :]
@@ -44,9 +45,10 @@ def _search(experiment: Experiment) -> ParameterSearch:
     return search
 
 
-def _first_calls(budget: int) -> int:
-    """A tenth of the budget, or more of a small one, of which a tenth would not pay for a step."""
-    return max(budget // 10, min(int(0.35 * budget), 40), _CHECK_AND_STEP)
+def _first_calls(budget: int, entries: int) -> int:
+    """A twentieth to a tenth of the budget, or more of a small one, of which a tenth would not pay for a step."""
+    usual = min(max(budget // 20, _CALLS_FOR_ENTRY * entries), budget // 10)
+    return max(usual, min(int(0.35 * budget), 40), _CHECK_AND_STEP)
 
 
 def _calls_after_search(experiment: Experiment, search: ParameterSearch) -> int:

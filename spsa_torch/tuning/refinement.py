@@ -3,28 +3,24 @@
 The search's multipliers bring it near the constraints, but a call that returns 0 or 1 says too little for them to
 settle, and its probes may span a probability's whole rise. Here each round probes a `Cloud`, fits the surface to all
 the calls near it, and moves the centre to the cheapest feasible point within reach. The cloud narrows in the directions
-in which an output changes by more than a quadratic can follow, and widens in the others. Under a
-`JointChance`, a seed that has had both outcomes gets further calls, to find which entry was at fault.
+in which an output changes by more than a quadratic can follow, and widens in the others.
 """
 
-import itertools
 import math
 
 import numpy as np
 
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
-from spsa_torch.tuning.joint import bisection
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.minimising import relaxed_optimum
 from spsa_torch.tuning.search import ParameterSearch
 from spsa_torch.tuning.surface import ProbedPoints, Surface
 
 _ROUNDS = 30
+_SHARES = 0.13, 0.085  # of the spare calls, for one entry: as a rule, and if `MissedSeeds` can do the rest
 _FEWEST_CALLS = 12  # in a round
 _RADII = 0.55, 1.3  # of the two opposite pairs that share a seed; their difference shows the curvature
-_BISECTIONS = 2  # of a seed that has had both outcomes
-_TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
 _LOG_CHANGE = 1.3  # the most that the log-odds, or the logarithm, should vary over the cloud
 _LEAST_BENDING = 0.6  # of the log-odds over the cloud, that is allowed however small their slope
 _PRECISE = 0.05  # the relative error of a gradient below which narrower probes do as well
@@ -39,6 +35,8 @@ class Refinement:
         points = np.array([call.point for call in calls])
         self._cloud = Cloud.about(self.space, centre, self.space.coordinates(points))
         self._random = np.random.default_rng(experiment.search_seed)
+        self._gradients = np.empty((0, self._cloud.size))  # of the constraints that bind, by the coordinates
+        self._only_chances = False  # whether all the other slopes are known
         experiment.best = centre
 
     def run(self) -> Surface:
@@ -48,14 +46,12 @@ class Refinement:
         multiple = multiple if 6 * multiple <= planned else 4
         size = math.ceil(max(planned / _ROUNDS, _FEWEST_CALLS) / multiple) * multiple
         spent, path, settled, slack = 0, [first.origin], False, False
-        surface = None
         while spent + size <= self._share(settled and not slack) * (spent + experiment.spare):
             calls = self._probe(size)
             spent += size
             if len(calls) < size / 4:
                 self._cloud = self._cloud.moved(self.working_point(), _STRETCHES[0] * np.eye(first.size))
             else:
-                spent += self._follow_up(calls, surface) if surface else 0
                 surface = Surface(self._probes, self._cloud)
                 settled, slack = self._advance(surface, path[-4:][0]), not _active(surface)[1:].any()
             path.append(self._cloud.origin)
@@ -81,58 +77,30 @@ class Refinement:
         """Of the spare calls. The others fix the level of the constraints, which without noise takes few."""
         if not self.experiment.has_noisy_constraint:
             return 0.9
-        return (
-            min(0.13 * self._cloud.size**0.6, 0.5) if settled else 0.6
-        )  # more entries have more slopes to learn
+        share = _SHARES[self._only_chances] * self._cloud.size**0.6  # more entries have more slopes to learn
+        return min(share, 0.5) if settled else 0.6
 
     def _probe(self, count: int) -> list[Call]:
         """Call opposite pairs of points, in orthogonal directions. Returns the calls that worked."""
         experiment, cloud = self.experiment, self._cloud
-        frames = self._random.standard_normal((math.ceil(count / 2 / cloud.size), cloud.size, cloud.size))
-        u = np.linalg.qr(frames).Q.swapaxes(1, 2).reshape(-1, cloud.size)[: count // 2]
-        u *= cloud.size**0.5 * np.resize(_RADII, len(u))[:, None]
-        z = cloud.from_u(np.stack([u, -u], 1).reshape(count, -1))
-        points = [self.space.feasible(each)[0] for each in cloud.points(z.clip(*cloud.limits(_TO_BOUND)))]
+        u = cloud.directions(count // 2, self._random) * np.resize(_RADII, count // 2)[:, None]
+        u = np.stack([u, -u], 1).reshape(count, -1)
+        points = cloud.probes(np.zeros(self.space.size), u, self._gradients @ cloud.root_in_coordinates)
         if not experiment.has_noisy_constraint:  # noise may show only near the bound
             points[-1] = points[0]
-        experiment.near_best = calls = experiment.measure("search", np.array(points), np.arange(count) // 4)
+        experiment.near_best = calls = experiment.measure("search", points, np.arange(count) // 4)
         self._probes.add(calls)
         return [call for call in calls if call.outputs]
-
-    def _follow_up(self, calls: list[Call], surface: Surface) -> int:
-        """Bisect on the seeds of `calls`, as far as that fills whole batches. Returns how many calls it took."""
-        experiment, batch, spent = self.experiment, self.experiment.leg.batch, 0
-        by_seed = {seed: list(group) for seed, group in itertools.groupby(calls, lambda call: call.seed)}
-        for _ in range(_BISECTIONS):
-            points = {seed: self._bisection(group, surface) for seed, group in by_seed.items()}
-            seeds = [seed for seed, point in points.items() if point is not None]
-            if not (seeds := seeds[: len(seeds) // batch * batch]):
-                break
-            made = experiment.measure_on("search", np.array([points[seed] for seed in seeds]), seeds)
-            self._probes.add(made, follow_ups=True)
-            by_seed = {call.seed: [*by_seed[call.seed], call] for call in made if call.outputs}
-            spent += len(made)
-        return spent
-
-    def _bisection(self, calls: list[Call], surface: Surface) -> np.ndarray | None:
-        """The next point for the seed of `calls`, unless it has none, or rounding makes it one that has been called."""
-        points, free = np.array([call.point for call in calls]), self._cloud.free
-        held = self.experiment.rows(calls)[:, surface.columns] < 0
-        for k, signs in surface.safe_signs.items():
-            if (found := bisection(signs * points[:, free], held[:, k], self._random)) is not None:
-                point = points[0].copy()
-                point[free] = signs * found
-                point = self.space.feasible(point)[0]
-                if not (point == points).all(1).any():
-                    return point
-        return None
 
     def _advance(self, surface: Surface, earlier: np.ndarray) -> bool:
         """Move and reshape the cloud. Returns whether it is about feasible, and has not come far from `earlier`."""
         cloud = surface.cloud
         centre = _step(surface)
         z = cloud.z(centre)
+        self._gradients = surface.slopes()[0][_active(surface)][1:] @ np.linalg.inv(cloud.root_in_coordinates)
         self._cloud = cloud.moved(centre, _stretch(surface, float(np.linalg.norm(cloud.u(z)))))
+        chances = np.array([link.two_valued for link in surface.links])
+        self._only_chances = bool((chances | (_doubts(surface) < _PRECISE / 2))[_active(surface)].all())
         infeasible = (surface.quadratic(z[None])[0] > surface.slopes()[1])[1:].any()
         distance = np.linalg.norm(cloud.u((self._cloud.origin - earlier) / cloud.units))
         return bool(not infeasible and distance <= cloud.reach)
@@ -150,6 +118,13 @@ def _active(surface: Surface) -> np.ndarray:
     return np.append(True, (surface.levels + 2 * change)[1:] > 0)
 
 
+def _doubts(surface: Surface) -> np.ndarray:
+    """The relative error of each gradient."""
+    gradients, errors = surface.slopes()
+    relative = errors * surface.cloud.size**0.5 / (np.linalg.norm(gradients, axis=1) + 1e-300)
+    return np.where(surface.flat, np.inf, relative)
+
+
 def _step(surface: Surface) -> np.ndarray:
     """The next centre. Each output is charged for the variance of its change, so that noise moves it little."""
     cloud, lost = surface.cloud, _is_lost(surface)
@@ -163,7 +138,7 @@ def _step(surface: Surface) -> np.ndarray:
             return values * np.append(-1, np.zeros(len(charges) - 1))
         return np.hstack([values + charges * surface.change_variances(z), surface.beyond_edge(z)])
 
-    return relaxed_optimum(cloud, outlook, _TO_BOUND)
+    return relaxed_optimum(cloud, outlook)
 
 
 def _stretch(surface: Surface, step_length: float) -> np.ndarray:
@@ -183,17 +158,20 @@ def _stretch(surface: Surface, step_length: float) -> np.ndarray:
     gradients, errors = surface.slopes()
     lengths, errors = np.linalg.norm(gradients, axis=1), errors * cloud.size**0.5
     active = _active(surface)
+    doubt = _doubts(surface)[active].max()
     for k in np.flatnonzero(active & ~surface.flat):
         curvatures, axes = np.linalg.eigh(surface.hessians()[k])
         bending = (axes * np.abs(curvatures)) @ axes.T * cloud.size / 2
-        # The bias of a constraint's gradient is about bending² / length, and is kept near its standard error.
-        allowed = (errors[k] * (lengths[k] + errors[k])) ** 0.5 if k else lengths[k] + surface.noises[k]
+        # A gradient's bias is about bending² / length. It is kept near the error of the least certain gradient.
+        error = max(errors[k], min(doubt, 1) * lengths[k])
+        allowed = (error * (lengths[k] + error)) ** 0.5
+        if not active[1:].any():  # the cost's gradient vanishes at the optimum
+            allowed = lengths[k] + surface.noises[k]
         if surface.links[k].two_valued:  # or the noise in a chance's curvature keeps a narrow cloud narrow
             allowed = max(allowed, _LEAST_BENDING)
         strain += bending * max(surface.rates[k], 1 / allowed)
         strain += np.outer(gradients[k], gradients[k]) * (surface.rates[k] / _LOG_CHANGE) ** 2
 
-    doubt = np.where(surface.flat, np.inf, errors / (lengths + 1e-300))[active].max()
     wanted = max(doubt / _PRECISE, 2.5 * step_length / cloud.reach)
     strains, axes = np.linalg.eigh(strain)
     # Half of the way, in the logarithm, since one round's estimates are noisy.

@@ -1,14 +1,8 @@
-"""A local model of the loss and of each constraint.
-
-Probes that share their seeds give it a quadratic for each output, on the scale of its link. Later calls on independent
-seeds fix its level, and correct its shape where they lie. That is stochastic kriging (Ankenman, Nelson and Staum,
-"Stochastic kriging for simulation metamodeling", 2010), with the quadratic as its prior.
-"""
+"""A quadratic for the loss and for each constraint, on the scale of its link, from probes that share seeds."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.spatial
 import scipy.special
 
 from spsa_torch.tuning.cloud import Cloud
@@ -20,9 +14,6 @@ from spsa_torch.tuning.regression import LEVEL, LINEAR, PRODUCTS, RADIAL, SQUARE
 
 _MOST_PRODUCTS = 10  # entries, beyond which the quadratic has no cross terms
 _WINDOW = 1.6  # times a probe's usual distance, at which a call counts half
-_LENGTH = 3.0  # probes' widths in each coordinate, over which the quadratic's error is correlated
-_BIAS = 0.3  # of the level that the probes give, over the change from probe to probe
-_MISFIT = 0.03, 0.4  # the least and the most of that error, over the change from probe to probe
 _JOINT_WINDOW = 4.0  # times the square of the quadratic's window
 # Of the nearby calls' log-likelihood, beyond which a chance is not taken for a joint one.
 _JOINT_SHORTFALL = 3.0
@@ -38,13 +29,11 @@ class ProbedPoints:
         self.experiment = experiment
         self.coordinates, self.seeds = np.empty((0, experiment.space.size)), np.empty(0)
         self.rows = experiment.rows([])
-        self.follow_ups = np.empty(0, bool)
-        """Which were made because of their seed's earlier outcomes. They would bias a regression."""
         self.failed = self.coordinates
         """The coordinates of the other calls."""
         self.add(calls)
 
-    def add(self, calls: Sequence[Call], follow_ups: bool = False) -> None:
+    def add(self, calls: Sequence[Call]) -> None:
         experiment = self.experiment
         if failed := [call.point for call in calls if not call.outputs]:
             self.failed = np.vstack([self.failed, experiment.space.coordinates(np.array(failed))])
@@ -53,7 +42,6 @@ class ProbedPoints:
             self.coordinates = np.vstack([self.coordinates, experiment.space.coordinates(points)])
             self.rows = np.vstack([self.rows, experiment.rows(calls)])
             self.seeds = np.append(self.seeds, [call.seed for call in calls])
-            self.follow_ups = np.append(self.follow_ups, [follow_ups] * len(calls))
 
     def link(self, column: int) -> Link:
         if not column:
@@ -75,19 +63,17 @@ class Surface:
 
         z = (probes.coordinates - cloud.origin) / cloud.units
         distances = np.square(cloud.u(z)).mean(1)
-        window = max(_WINDOW**2 * (1 + 1 / size), np.sort(distances[~probes.follow_ups])[: 2 * size + 4][-1])
+        window = max(_WINDOW**2 * (1 + 1 / size), np.sort(distances)[: 2 * size + 4][-1])
         weights = 1 / (1 + (distances / window) ** 4)
-        near = (weights > 0.01) & ~probes.follow_ups
-        regression = Regression(self._features(z[near]), self._kinds, weights[near], probes.seeds[near])
+        near = weights > 0.01
+        regression = Regression(self.features(z[near]), self._kinds, weights[near], probes.seeds[near])
         self.columns = np.flatnonzero(probes.experiment.live_columns)
         self.links = [probes.link(column) for column in self.columns.tolist()]
         values = probes.rows[near][:, self.columns].T
         fits = [regression.fit(*each) for each in zip(values, self.links, strict=True)]
-        self.scales, self._coefficients, self._covariances, self.noises, self.flat = map(
+        self.scales, self.coefficients, self.covariances, self.noises, self.flat = map(
             np.array, zip(*fits, strict=True)
         )
-        self.safe_signs: dict[int, np.ndarray] = {}
-        """For each column whose seeds fix a threshold for each free entry, the direction in which that is safer."""
         wide_weights = 1 / (1 + (distances / (_JOINT_WINDOW * window)) ** 4)
         for k, link in enumerate(self.links):
             if link.two_valued and size > 1 and not self.flat[k]:
@@ -99,13 +85,12 @@ class Surface:
         """The log-odds or the logarithm for each unit of a column; zero for the identity link."""
         self.edge, self._edge_offset = _failing_side(cloud, probes, cloud.u(z[near]), window)
         """`edge` is the direction in u towards the calls that fail, or zero."""
-        self.levels = self._coefficients[:, 0]
+        self.levels = self.coefficients[:, 0]
         """The quadratic at the centre."""
-        self._misfits = np.where(self.flat, 1.0, np.clip(3 * self.noises, *_MISFIT))
 
     def quadratic(self, z: np.ndarray) -> np.ndarray:
         """(points, columns)."""
-        return self._features(z) @ self._coefficients.T
+        return self.features(z) @ self.coefficients.T
 
     def beyond_edge(self, z: np.ndarray) -> np.ndarray:
         """(points, 1): positive on the side where the calls fail, if there is one."""
@@ -113,59 +98,24 @@ class Surface:
 
     def change_variances(self, z: np.ndarray) -> np.ndarray:
         """(points, columns): of the quadratic's change from the centre."""
-        features = self._features(z)[:, 1:]
-        return ((features @ self._covariances[:, 1:, 1:]) * features).sum(-1).T
+        features = self.features(z)[:, 1:]
+        return ((features @ self.covariances[:, 1:, 1:]) * features).sum(-1).T
 
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradients (columns, entries) in u at the centre, and the rms of each one's standard errors."""
         linear = self._kinds == LINEAR
-        variances = self._covariances.diagonal(0, 1, 2)[:, linear]
-        return self._coefficients[:, linear], np.sqrt(variances.mean(1))
+        variances = self.covariances.diagonal(0, 1, 2)[:, linear]
+        return self.coefficients[:, linear], np.sqrt(variances.mean(1))
 
     def hessians(self) -> np.ndarray:
         """(columns, entries, entries), in u."""
         radial, squares, products = (
-            self._coefficients[:, self._kinds == k] for k in (RADIAL, SQUARES, PRODUCTS)
+            self.coefficients[:, self._kinds == k] for k in (RADIAL, SQUARES, PRODUCTS)
         )
         halves = radial[:, :, None] * np.eye(self.cloud.size) / self.cloud.size
         halves += self.cloud.root @ (squares[:, :, None] * self.cloud.root) / 2**0.5
         halves[:, *self._pairs] += products
         return halves + halves.swapaxes(1, 2)
-
-    def condition(self, points: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
-        """Take the means (points, columns) of independent calls, and the variances that they would have at the bounds.
-
-        A mean is linearised about the model's own estimate of it, again and again: Laplace's approximation.
-        """
-        self._sites = z = self.cloud.z(points)
-        self._site_features = self._features(z)
-        prior, diagonal = self.quadratic(z).T, np.arange(len(z))
-        # The probes' width biases their level, and by as much as the latest calls find.
-        surprises = (self._predictors(means * 0.99) - prior)[:, -1]
-        self._level_variances = _BIAS**2 + np.where([link.two_valued for link in self.links], 0, surprises**2)
-        covariance = self._covariance(z, self._site_features)
-        scales = self.scales[:, None]
-        estimates = self._predictors(means * (1 - 0.01 * (variances > 0)))
-        for _ in range(8):
-            fitted, slopes = np.stack(
-                [link.mean_and_slope(t) for link, t in zip(self.links, estimates * scales, strict=True)], 1
-            )
-            observed = estimates + (means.T - fitted) / slopes / scales
-            noisy = covariance.copy()
-            noisy[:, diagonal, diagonal] *= 1 + 1e-12
-            noisy[:, diagonal, diagonal] += variances.T / slopes / scales**2
-            self._inverse_root = np.linalg.inv(np.linalg.cholesky(noisy))
-            self._innovations = np.einsum("cst,ct->cs", self._inverse_root, observed - prior)
-            change = self.predict(z)[0].T - estimates
-            estimates = estimates + change / np.maximum(1, np.abs(change) * self.rates[:, None] / 2)
-
-    def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means (points, columns), and their standard errors, after `condition`."""
-        features = self._features(z)
-        whitened = self._covariance(z, features) @ self._inverse_root.swapaxes(1, 2)
-        means = features @ self._coefficients.T + np.einsum("cps,cs->pc", whitened, self._innovations)
-        variances = ((features @ self._covariances) * features).sum(-1) - np.square(whitened).sum(-1)
-        return means, np.sqrt((variances.T + self._misfits**2 + self._level_variances).clip(0))
 
     def _blend_joint(
         self,
@@ -194,31 +144,11 @@ class Surface:
         u = _JOINT_RADIUS * np.random.default_rng(0).standard_normal((3 * len(self._kinds), cloud.size))
         around = cloud.from_u(np.vstack([u, -u]))
         predictors = link.predictor(link.high - (link.high - link.low) * joint(around[:, cloud.free])) / scale
-        coefficients = np.linalg.lstsq(self._features(around), predictors, rcond=1e-8)[0]
-        if joint.coupling > _NEARLY_ALL:
-            self.safe_signs[k] = joint.signs
-        weight = _JOINT_WEIGHTS[k in self.safe_signs]
-        self._coefficients[k] += weight * (coefficients - self._coefficients[k])
+        coefficients = np.linalg.lstsq(self.features(around), predictors, rcond=1e-8)[0]
+        weight = _JOINT_WEIGHTS[bool(joint.coupling > _NEARLY_ALL)]
+        self.coefficients[k] += weight * (coefficients - self.coefficients[k])
 
-    def _predictors(self, means: np.ndarray) -> np.ndarray:
-        """(columns, points)."""
-        columns = [link.predictor(column) for link, column in zip(self.links, means.T, strict=True)]
-        return np.array(columns) / self.scales[:, None]
-
-    def _covariance(self, z: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """(columns, points, sites): from the quadratic's coefficients, its misfit, and the bias of its level."""
-        r = (
-            scipy.spatial.distance.cdist(self.cloud.u(z), self.cloud.u(self._sites))
-            * (5 / self.cloud.size) ** 0.5
-            / _LENGTH
-        )
-        matern = (1 + r + r**2 / 3) * np.exp(-r)
-        coefficients = features @ (self._covariances @ self._site_features.T)
-        return (
-            coefficients + self._misfits[:, None, None] ** 2 * matern + self._level_variances[:, None, None]
-        )
-
-    def _features(self, z: np.ndarray) -> np.ndarray:
+    def features(self, z: np.ndarray) -> np.ndarray:
         """The squares are those of the parameters' own axes, along which many simulators are separable."""
         u, (first, second) = self.cloud.u(z), self._pairs
         radial = np.square(u).mean(1, keepdims=True)

@@ -174,7 +174,7 @@ def test_a_stock_that_starts_with_much_to_spare_is_brought_down_to_the_others():
 @pytest.mark.slow
 def test_one_point_of_many_whose_calls_all_hold_by_luck_does_not_outweigh_the_others():
     demand, runs_with_luck = NormalDist(100, 10), 0
-    for seed in range(4):
+    for seed in range(8):
         counts, lucky = collections.Counter(), []
 
         def run(p, seed, counts=counts, lucky=lucky):

@@ -1,12 +1,14 @@
 """How the calls under a chance constraint are spent, and what is answered if nothing is shown to be feasible."""
 
-import collections
+import functools
 import itertools
 import math
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint, minimize
+from scipy.stats import norm
 
 from spsa_torch import Box, Integers, Shares, tune
 from spsa_torch.tuning.feasibility import fall_back
@@ -32,32 +34,78 @@ def follow_ups(result):
 
 
 @pytest.mark.parametrize("kind", [Box, Integers])
-def test_only_seeds_with_both_outcomes_are_called_again_and_at_new_points(kind):
-    result, earlier = (
-        tune(stocks, {"x": kind([0] * 4, 60)}, 800, constraints=SERVED),
-        collections.defaultdict(dict),
-    )
-    numbers = {call["number"] for call in follow_ups(result)}
-    assert len(numbers) > 10
-    for call in result.history:
-        point, outcomes = tuple(call["parameters"]["x"]), earlier[call["seed"]]
-        if call["number"] in numbers:
-            assert set(outcomes.values()) == {0, 1}
-            assert point not in outcomes
-        outcomes[point] = call["outputs"]["served"]
+def test_only_seeds_that_have_missed_are_called_again(kind):
+    result = tune(stocks, {"x": kind([0] * 4, 60)}, 800, constraints=SERVED)
+    first = {call["seed"]: call["outputs"]["served"] for call in result.history[::-1]}
+    again = follow_ups(result)
+    assert len(again) > 40
+    assert not any(first[call["seed"]] for call in again)
+    assert 0.3 < np.mean([call["outputs"]["served"] for call in again]) < 0.7
+
+
+def test_seeds_are_called_again_in_whole_batches():
+    sizes = []
+
+    def note(so_far):
+        if so_far.history[0]["phase"] == "select":
+            sizes.append(len(so_far.history))
+
+    assert follow_ups(tune(stocks, STOCKS, 1000, constraints=SERVED, batch=16, callback=note))
+    assert {size % 16 for size in sizes[:-1]} == {0}
 
 
 @pytest.mark.slow
-def test_a_function_that_ignores_its_seed_has_hardly_any_seed_called_again():
-    draws = itertools.count()
-    with pytest.warns(RuntimeWarning, match="ignores its seed"):
-        result = tune(
-            lambda p, seed: stocks(p, draw := next(draws)) | {"cost": p["x"].sum() + draw % 2 / 1000},
-            STOCKS,
-            3000,
-            constraints=SERVED,
-        )
-    assert len(follow_ups(result)) < len(follow_ups(tune(stocks, STOCKS, 3000, constraints=SERVED))) / 5
+def test_releases_whose_running_total_must_cover_the_demand_are_shared_out_well():
+    """Wide probes alone end about 2% above the cheapest point that has the same chance."""
+    prices, mean = np.array([2.0, 1.7, 1.3, 1]), np.array([30.0, 75, 100, 140])
+
+    def run(p, seed):
+        demand = np.random.default_rng(seed).normal(mean, 6)
+        return {"cost": prices @ p["x"], "served": (demand <= np.cumsum(p["x"])).all()}
+
+    def log_chance(x):
+        return norm.logcdf(np.cumsum(x), mean, 6).sum()
+
+    excesses = []
+    for seed in range(5):
+        x = tune(run, {"x": Box([0] * 4, 120)}, 3000, constraints={"served": Box(0.9, 1)}, seed=seed).best[
+            "x"
+        ]
+        as_safe = NonlinearConstraint(log_chance, log_chance(x), 0)
+        excesses.append(prices @ x / minimize(lambda x: prices @ x, x, constraints=as_safe).fun - 1)
+        assert math.exp(log_chance(x)) > 0.895
+    assert np.median(excesses) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("fixed_cost", "least", "most"), [(1000, 2.2, 3.2), (-100, 1.5, 2.3)])
+def test_the_margin_is_wider_where_it_costs_little(fixed_cost, least, most):
+    """The demands are a low-discrepancy sequence, so the margin is not blurred by chance."""
+    counts = itertools.count()
+    demand = functools.cache(lambda seed: norm.ppf((0.5 + next(counts) * (5**0.5 - 1) / 2) % 1, 100, 20))
+    result = tune(
+        lambda p, seed: {"cost": fixed_cost + p["x"], "served": demand(seed) <= p["x"]},
+        {"x": Box(0, 300)},
+        3000,
+        constraints=SERVED,
+    )
+    error = math.sqrt(0.8 * 0.2 / sum(call["phase"] == "select" for call in result.history))
+    assert least < (norm.cdf(result.best["x"], 100, 20) - 0.8) / error < most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cost_with_a_pole_at_each_lower_bound_is_brought_near_its_least(seed):
+    """Ten tasks in a row, which cost more the shorter they are. The first five share a limit on their mean time."""
+
+    def run(p, seed):
+        times = np.random.default_rng(seed).exponential(p["x"])
+        return {"cost": times.sum() + (1 / p["x"]).sum(), "early": times[:5].sum()}
+
+    space, limit = {"x": Box([0.01] * 10, 100)}, {"early": Box(-math.inf, 4)}
+    x = tune(run, space, 5000, start={"x": 8}, constraints=limit, seed=seed).best["x"]
+    assert x[:5].sum() < 4.05
+    assert (x + 1 / x).sum() < 1.05 * (5 * (0.8 + 1 / 0.8) + 5 * 2)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from spsa_torch import Box, Integers, Shares
 from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.goal import Side
-from spsa_torch.tuning.joint import JointChance, bisection
+from spsa_torch.tuning.joint import JointChance
 from spsa_torch.tuning.links import Link, choose_link
 from spsa_torch.tuning.multipliers import Multipliers
 from spsa_torch.tuning.regression import LEVEL, LINEAR, Regression
@@ -75,24 +75,9 @@ def test_seeds_that_fix_a_threshold_for_each_entry_are_noticed_and_sharpen_the_c
         truth = scipy.special.expit(4 + 2 * signs * elsewhere).prod(1)
         shared, apart = (JointChance(z, held, each, np.ones(600), signs) for each in (seeds, np.arange(600)))
         assert shared.coupling > 0.95
-        assert shared.signs.tolist() == signs.tolist()
         errors.append([np.square(joint(elsewhere) - truth).mean() for joint in (shared, apart)])
     shared_error, apart_error = np.mean(errors, 0)
     assert shared_error < 0.8 * apart_error
-
-
-@pytest.mark.parametrize("at_fault", range(8))
-def test_bisection_finds_the_entry_at_fault_and_then_its_threshold(at_fault):
-    random, thresholds = np.random.default_rng(0), np.where(np.arange(8) == at_fault, 0.3, -1)
-    points = np.array([np.ones(8), np.zeros(8)])
-    for _ in range(3 + 10):
-        points = np.vstack([points, bisection(points, (points >= thresholds).all(1), random)])
-    assert points[-1, at_fault] == pytest.approx(0.3, abs=2**-10)
-
-
-@pytest.mark.parametrize("held", [[True, True], [False, False], [True, False]])
-def test_there_is_nothing_to_bisect_unless_a_safer_call_held_where_another_failed(held):
-    assert bisection(np.array([[0.0, 0], [1, 1]]), np.array(held), np.random.default_rng(0)) is None
 
 
 def test_noise_that_a_seed_shares_leaves_the_slopes_exact():
@@ -110,6 +95,18 @@ def test_a_cloud_lies_along_the_equations_and_spans_whole_numbers():
     assert np.linalg.norm(root[:3].sum(0)) / 3**0.5 == pytest.approx(0.05 * 0.01)  # as thin as it may be
     assert cloud.units[3] == pytest.approx(0.5)
     assert cloud.u(np.append(cloud.root[0], 0)) == pytest.approx([1, 0, 0, 0], abs=1e-9)
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.floats(0, 0.5), st.integers(0, 99))
+def test_probes_beside_a_bound_keep_to_it_and_to_their_level_of_a_constraint(room, seed):
+    space, weights = Space({"x": Box([0] * 4, 100)}), np.array([3.0, 1, 2, 1])
+    cloud = Cloud(space, np.array([room, 50, 50, 50]), 4 * np.eye(4))
+    u = cloud.directions(8, np.random.default_rng(seed))
+    points = cloud.probes(np.zeros(4), u, weights[None] @ cloud.root_in_coordinates)
+    assert (cloud.centre + 2 * u).min() < 0
+    assert points[:, 0].min() == pytest.approx(0.3 * room)
+    assert points @ weights == pytest.approx((cloud.centre + 2 * u) @ weights, abs=1e-3)
 
 
 def test_a_multiplier_stays_moderate_however_long_its_chance_does_not_respond():
