@@ -9,7 +9,9 @@ from spsa_torch.tuning.space import Space
 _THINNEST = 0.05  # of the width in any direction, over that of the entries which it moves
 _LEAST_STEP = 0.5  # of the width of a whole entry, so that the probes do not all round alike
 _SLIDES = 30
-_TO_BOUND = 0.7  # the share of the way to a bound that a probe or a step may go, in case of a pole there
+
+TO_BOUND = 0.7
+"""The share of the way to a bound that a probe, or a step that is not tested, may go, in case of a pole there."""
 
 
 class Cloud:
@@ -73,9 +75,9 @@ class Cloud:
         z[..., self.free] = u @ self.root
         return z
 
-    def limits(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest z of a probe or a step from `z`."""
-        shares = np.where(self.space.whole, 1.0, _TO_BOUND)
+    def limits(self, z: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest z, if a real entry may go only `share` of the way from `z` to its bounds."""
+        shares = np.where(self.space.whole, 1.0, share)
         return z + shares * (self.z(self.space.low) - z), z + shares * (self.z(self.space.high) - z)
 
     def directions(self, count: int, random: np.random.Generator) -> np.ndarray:
@@ -89,7 +91,7 @@ class Cloud:
         Where a bound stops an entry the others make up for it, along the `gradients` (constraints, free entries) in u.
         Otherwise all the probes near a bound might lie on one side of a constraint.
         """
-        z, (low, high) = centre + self.from_u(u), self.limits(centre)
+        z, (low, high) = centre + self.from_u(u), self.limits(centre, TO_BOUND)
         rows = gradients @ self.u(np.eye(self.space.size)).T
         wanted, inverse = z @ rows.T, np.linalg.pinv(rows)
         for _ in range(_SLIDES if len(rows) else 0):

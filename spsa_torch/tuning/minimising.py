@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from spsa_torch.tuning.cloud import Cloud
+from spsa_torch.tuning.cloud import TO_BOUND, Cloud
 
 # From z (points, entries) to (points, columns): a cost, and then values that must not be positive.
 Outlook = Callable[[np.ndarray], np.ndarray]
@@ -17,8 +17,8 @@ _MOST_MOVES = 8  # to a neighbour, from each start
 
 
 def relaxed_optimum(cloud: Cloud, outlook: Outlook) -> np.ndarray:
-    """Within reach of the centre, with whole entries taken for real ones."""
-    return _solve(cloud, outlook, cloud.centre, cloud.free)
+    """Within reach of the centre and short of the bounds, with whole entries taken for real ones."""
+    return _solve(cloud, outlook, cloud.centre, cloud.free, TO_BOUND)
 
 
 def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: bool) -> np.ndarray:
@@ -53,7 +53,9 @@ def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: boo
     return best([start, *(relaxed(point, real) for point in starts)])
 
 
-def _solve(cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray) -> np.ndarray:
+def _solve(
+    cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray, share: float = 1.0
+) -> np.ndarray:
     """By SLSQP. The unknowns are the moving entries of z, and last the largest excess, which is penalised."""
     space, origin, size = cloud.space, cloud.z(point), int(moving.sum())
     polytope, radius = space.polytope, cloud.reach
@@ -80,7 +82,7 @@ def _solve(cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray
             memory[key] = values[0], np.column_stack([slopes, by_excess])
         return memory[key]
 
-    low, high = cloud.limits(origin)
+    low, high = cloud.limits(origin, share)
     low, high = np.maximum(low, origin - radius), np.minimum(high, origin + radius)
     # SLSQP warns when it has clipped a step to the bounds.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

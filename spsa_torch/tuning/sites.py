@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.special
 
+from spsa_torch.tuning.cloud import TO_BOUND
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.kriging import Kriging
@@ -125,6 +126,8 @@ class Sites:
         z = cloud.z(np.vstack([self._points, point]))
         errors = self._model.predict(z)[1][:, 1:]
         near = np.square(cloud.u(z[:-1] - z[-1])).mean(1) < _BESIDE**2
+        low, high = cloud.limits(z[:-1], TO_BOUND)
+        near &= ((low - 1e-6 <= z[-1]) & (z[-1] <= high + 1e-6)).all(1)
         return bool((near & (errors[-1] <= _LESS_SURE * errors[:-1]).all(1)).any())
 
     def winner(self, untried: list[np.ndarray]) -> tuple[np.ndarray, bool]:
