@@ -48,9 +48,10 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
         if worked and progress <= _SLOPES_UNTIL:
             sites.probe_missed_seeds()
         point, within_reach = sites.propose(experiment.spare, progress)
-        # A last proposal beside a site needs no calls of its own, unless calls can settle the matter exactly, or the
-        # budget has paid for too few sites to test the model.
-        trusted = done == _ROUNDS and experiment.has_noisy_constraint and sites.adjoins(point)
+        # A last proposal beside a site needs no calls of its own, unless calls can settle the matter exactly.
+        trusted = (
+            rounds_left == 1 and experiment.has_noisy_constraint and sites.adjoins(point, done / _ROUNDS)
+        )
         experiment.best, experiment.shown_feasible = sites.winner([point] * trusted)
         if not worked:
             point = experiment.best

@@ -120,12 +120,15 @@ class Sites:
         point = cheapest(self.surface.cloud, outlook, self._points[::-1], round_again=progress < 0.6)
         return point, outlook(self.surface.cloud.z(point[None]))[0, 1:].max() <= 1e-3
 
-    def adjoins(self, point: np.ndarray) -> bool:
-        """Whether a site is so near that the surface's shape hardly matters between them, or adds to the errors."""
+    def adjoins(self, point: np.ndarray, tested: float) -> bool:
+        """Whether a site is so near that the surface's shape hardly matters between them, or adds to the errors.
+
+        It must be the nearer, the smaller the share of the usual rounds that have `tested` the model.
+        """
         cloud = self.surface.cloud
         z = cloud.z(np.vstack([self._points, point]))
         errors = self._model.predict(z)[1][:, 1:]
-        near = np.square(cloud.u(z[:-1] - z[-1])).mean(1) < _BESIDE**2
+        near = np.square(cloud.u(z[:-1] - z[-1])).mean(1) < tested * _BESIDE**2
         low, high = cloud.limits(z[:-1], TO_BOUND)
         near &= ((low - 1e-6 <= z[-1]) & (z[-1] <= high + 1e-6)).all(1)
         return bool((near & (errors[-1] <= _LESS_SURE * errors[:-1]).all(1)).any())
