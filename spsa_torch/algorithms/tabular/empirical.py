@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from spsa_torch._errors import DivergedError
-from spsa_torch._jit import kernel
 from spsa_torch.algorithms.tabular.outliers import SharedOutliers
 from spsa_torch.algorithms.tabular.planning import Bellman, mean_under
 from spsa_torch.interfaces.tabular import (
@@ -40,6 +39,7 @@ _VANISHING = 1e-7  # the discount's rate, per transition
 _LONG_RUN = 1e-11
 _MOST_SMALL_STATES = 2000
 _ROUNDING = 1e-12
+_DENSE = 4  # states for each draw, up to which counting them is quicker than sorting the draws
 
 
 class EmpiricalModel:
@@ -207,7 +207,7 @@ class EmpiricalModel:
         np.add.at(self.durations.ravel(), pairs, time)
         if self.outliers is not None:
             self.outliers.add(pairs, costs)
-        weights = np.full((1, 1), discount) if duration is None else (discount**duration).numpy()
+        weights = discount if duration is None or discount == 1 else (discount**duration).numpy()
         rows, columns, sums = _tally(next_state.long().contiguous().numpy(), weights, self.simulator.states)
         return pairs[rows], columns, sums
 
@@ -238,19 +238,17 @@ class EmpiricalModel:
         return Bellman(moves, np.where(self.allowed.numpy(), costs, math.inf))
 
 
-@kernel
 def _tally(
-    next_state: np.ndarray, weights: np.ndarray, states: int
+    next_state: np.ndarray, weights: np.ndarray | float, states: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each row and each state that occurs in it, the sum of its draws' weights. One weight may stand for all."""
-    size = len(next_state) * min(next_state.shape[1], states)
-    rows, columns, sums = np.empty(size, np.int64), np.empty(size, np.int64), np.zeros(size)
-    slots, used = np.full(states, -1), 0
-    for row in range(len(next_state)):
-        first = used
-        for draw, target in enumerate(next_state[row]):
-            if slots[target] < first:
-                slots[target], rows[used], columns[used] = used, row, target
-                used += 1
-            sums[slots[target]] += weights[0, 0] if weights.size == 1 else weights[row, draw]
-    return rows[:used].copy(), columns[:used].copy(), sums[:used].copy()
+    keys = (next_state + states * np.arange(len(next_state))[:, None]).ravel()
+    if isinstance(weights, np.ndarray):
+        found, numbers = np.unique(keys, return_inverse=True)
+        return *np.divmod(found, states), np.bincount(numbers, weights.ravel())
+    if states <= _DENSE * next_state.shape[1]:
+        counts = np.bincount(keys)
+        counts = counts[found := np.flatnonzero(counts > 0)]
+    else:
+        found, counts = np.unique(keys, return_counts=True)
+    return *np.divmod(found, states), weights * counts

@@ -61,14 +61,12 @@ class SharedOutliers:
 
     def add(self, pairs: np.ndarray, costs: np.ndarray) -> None:
         """A row of `costs` for each of the `pairs`, state·actions + action, which may repeat."""
-        (draws, counts, excess), block = self.sums.reshape(3, -1), costs[None]
+        draws, counts, excess = self.sums.reshape(3, -1)
         np.add.at(draws, pairs, float(costs.shape[1]))
         if costs.shape[1] >= _FEWEST_DRAWS:
-            nowhere, no_groups = np.zeros(block.shape, np.int64), np.empty((0, 0, 0), np.int64)
-            found = _find(nowhere, block, np.zeros(1), 0.0, no_groups, np.empty((len(costs), 1)))
-            struck = pairs[found[:, 1].astype(np.int64)]
-            np.add.at(counts, struck, 1.0)
-            np.add.at(excess, struck, found[:, 3])
+            rows, beyond = _find_in_rows(costs)
+            np.add.at(counts, pairs[rows], np.count_nonzero(beyond, axis=1))
+            np.add.at(excess, pairs[rows], beyond.sum(1))
 
     def corrections(self, sampled: np.ndarray) -> np.ndarray:
         """What the sharing adds to the mean costs, (states, actions), among those that are still `sampled`."""
@@ -83,6 +81,21 @@ class SharedOutliers:
 
         unseen, usual = mean(sampled & (counts == 1), spared), mean(draws > 0, draws > 0)
         return spared * np.where(np.abs(unseen) < np.abs(usual), unseen, usual)[self.kinds]
+
+
+def _find_in_rows(costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with a dominant draw, and each of their draws' excess.
+
+    This is `_find` for whole rows. A vector problem's estimate would wait longer for that to compile than it runs.
+    """
+    count, mean = costs.shape[1], costs.mean(1)
+    few, farthest = 2 + count // 64, np.maximum(costs.max(1) - mean, mean - costs.min(1))
+    squares = np.einsum("ij,ij->i", costs, costs) - count * mean**2
+    rows = np.flatnonzero((farthest > 0) & ((few + 1) * farthest**2 >= squares))
+    ordered = np.sort(costs[rows])
+    low, high = ordered[:, few, None], ordered[:, -1 - few, None]
+    fence = _FENCE * (high - low) + 1e-9 * np.abs(mean[rows, None])
+    return rows, ordered - ordered.clip(low - fence, high + fence)
 
 
 @kernel
