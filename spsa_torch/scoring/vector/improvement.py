@@ -25,7 +25,7 @@ from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
 from spsa_torch.scoring.vector.challengers import SURE_SAVING, Challenger, improvement_step, look_ahead
 from spsa_torch.scoring.vector.table import table_gap
 from spsa_torch.scoring.vector.visits import Subject
-from spsa_torch.scoring.vector.work import Metered, OutOfWorkError
+from spsa_torch.scoring.vector.work import Metered, OutOfWorkError, straying
 
 _FAR_SHARE, _NEAR_SHARE, _LAST_SHARE = 0.25, 0.8, 0.95  # of what is left, for each search in turn
 _WILD = 1.0  # a fit that promises this share of the cost, and saves nothing, says nothing of the gap
@@ -46,7 +46,7 @@ def estimate_gap(
     `settled` are states that long paths have reached under the policy. Without them, paths begin at the start.
     The searches take at most `searched` of the transitions.
     """
-    metered = Metered(dynamics.problem, budget, work)
+    metered, actor = Metered(dynamics.problem, budget, work), straying()(actor)
     # The simulator need not hold where the policy never goes.
     with contextlib.suppress(InputError, DivergedError):
         if (gap := table_gap(metered, actor, stream(seed, "table"))) is not None:

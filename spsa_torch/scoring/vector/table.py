@@ -28,6 +28,7 @@ _LISTING_DRAWS, _FEWEST_ROWS = 3, 48
 # The shares of the work and of the transitions after which no state is added.
 _LISTING_WORK, _RELISTING = 0.15, 0.3
 _CALLS = 8  # of the simulator for each action, about
+_DETOUR = 10  # the most steps outside the listed states
 _BATCH = 2**14  # of the policy's decisions
 
 
@@ -44,8 +45,6 @@ class Listing:
         self.late: list[bool] = []
         """For each state, whether only the last period can reach it, so that it does not matter where it leads."""
         self._known: set[bytes] = set()
-        self.timed = False
-        """Whether steps have durations."""
         self._transitions, self._work = dynamics.transitions, dynamics.work
         self._affordable = self.budget
 
@@ -58,6 +57,11 @@ class Listing:
     def is_open(self) -> bool:
         """Whether it is early enough to add states and begin again."""
         return self.dynamics.transitions > (1 - _RELISTING) * self._transitions
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether detours have taken as much work again as the listing may."""
+        return self.dynamics.work < -_LISTING_WORK * self._work
 
     def extend(self, found: Tensor, generator: torch.Generator) -> bool:
         """Add these states and all that follow them. Returns False once they are too many."""
@@ -77,7 +81,6 @@ class Listing:
             rows = torch.arange(len(pairs)).repeat_interleave(max(_LISTING_DRAWS, _FEWEST_ROWS // len(pairs)))
             step = _step(dynamics, states[pairs[rows, 0]], actions[pairs[rows, 1]], rows, generator)
             found = step.paths.state
-            self.timed |= bool((step.duration != 1).any())
         return True
 
     def _add(self, found: Tensor) -> Tensor:
@@ -93,7 +96,7 @@ class Listing:
 class Table(Simulator):
     """Numbers the listed states and actions. If paths can end, they do so in one more state."""
 
-    def __init__(self, listing: Listing, first: Tensor) -> None:
+    def __init__(self, listing: Listing, first: Tensor, actor: Actor) -> None:
         dynamics, states, actions = listing.dynamics, torch.cat(listing.batches), listing.actions
         count, tree = len(states) + dynamics.can_end, scipy.spatial.KDTree(_entries(states))
         feasible = torch.ones(count, len(actions), dtype=torch.bool)
@@ -107,20 +110,45 @@ class Table(Simulator):
             terminal=torch.arange(count) == len(states),
             feasible=feasible,
         )
-        self._listing, self._states, self._tree, self._timed = listing, states, tree, listing.timed
+        self._listing, self._states, self._tree, self._actor = listing, states, tree, actor
+        self._timed = True  # a duration other than 1 may be as rare as a loss
 
     def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """A state that is so rare that it first turns up late counts as the nearest listed one."""
-        listing, tree = self._listing, self._tree
-        step = _step(listing.dynamics, self._states[state], listing.actions[action], state, generator)
-        distance, after = tree.query(_entries(step.paths.state))
-        if (missed := (distance > 0) & ~np.array(listing.late)[state.numpy()]).any() and listing.is_open:
-            raise _UnlistedError(step.paths.state[torch.from_numpy(missed)])
-        after = torch.from_numpy(after).masked_fill(step.discount.cpu() == 0, tree.n)
-        return (after, step.cost.cpu(), step.duration.cpu())[: 2 + bool(self._timed)]
+        """A state may be so rare that it first turns up too late to be listed.
 
-    def tabulated(self, actor: Actor) -> ActionTable | PeriodTable:
-        states, periods = self._states, self._listing.dynamics.problem.horizon
+        The policy then acts until the path is back, and the whole detour counts as part of this transition. A path
+        that stays away for long ends in the nearest listed state.
+        """
+        listing, dynamics = self._listing, self._listing.dynamics
+        step = _step(dynamics, self._states[state], listing.actions[action], state, generator)
+        after, away = self._numbered(step)
+        rows = (away & ~torch.tensor(listing.late)[state]).nonzero()[:, 0]
+        if len(rows) and listing.is_open:
+            raise _UnlistedError(step.paths.state[rows])
+        cost, duration, weight = (
+            each.to("cpu", copy=True) for each in (step.cost, step.duration, step.discount)
+        )
+        paths = step.paths.take(rows)
+        for _ in range(_DETOUR):
+            if not len(rows) or listing.is_overdrawn:
+                break
+            step = dynamics.step(paths, self._actor(paths), generator)
+            cost[rows] += weight[rows] * step.cost.cpu()
+            duration[rows] += step.duration.cpu()
+            weight[rows] *= step.discount.cpu()
+            after[rows], away = self._numbered(step)
+            rows, paths = rows[away], step.paths.take(away)
+        return after, cost, duration
+
+    def _numbered(self, step: Step) -> tuple[Tensor, Tensor]:
+        """The nearest states' numbers, and a mask of the paths that go on from an unlisted one."""
+        distance, nearest = map(torch.from_numpy, self._tree.query(_entries(step.paths.state)))
+        ended = (step.discount.cpu() == 0) & self._listing.dynamics.can_end
+        return nearest.masked_fill(ended, self._tree.n), (distance > 0) & ~ended
+
+    def tabulated(self) -> ActionTable | PeriodTable:
+        """The policy."""
+        actor, states, periods = self._actor, self._states, self._listing.dynamics.problem.horizon
         period = torch.arange(periods, device=states.device).repeat(len(states)) if periods else None
         paths = Paths(states.repeat_interleave(periods or 1, 0), period)
         taken = torch.cat(
@@ -144,9 +172,9 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> f
     first = dynamics.start(_FIRST_STATES, generator).state
     listing, found = Listing(dynamics, actions), first
     while listing.extend(found, generator):
-        table = Table(listing, first)
+        table = Table(listing, first, actor)
         try:
-            return gap.estimate_gap(table, table.tabulated(actor), listing.budget, generator).gap
+            return gap.estimate_gap(table, table.tabulated(), listing.budget, generator).gap
         except _UnlistedError as error:
             (found,) = error.args
     return None

@@ -41,6 +41,17 @@ def allowed_search(trained: int) -> int:
     return 2 * 10**5 + trained // 12
 
 
+@contextlib.contextmanager
+def straying() -> Iterator[None]:
+    """Around the user's code, which need not hold where the policy never goes. Any failure becomes an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError("the problem fails where the estimate of the gap has strayed") from error
+
+
 class Metered(Dynamics):
     """Takes each step off the `transitions` and the `work` that are left."""
 
@@ -72,11 +83,9 @@ class Metered(Dynamics):
     def step(self, paths: Paths, action: Tensor, generator: torch.Generator, copies: int = 1) -> Step:
         self.transitions -= len(action)
         self.work -= _CALL * copies + self._price * len(action)
-        try:
+        with straying():
             return super().step(paths, action, generator, copies)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{self.name}.forward fails where the estimate of the gap has strayed"
-            ) from error
+
+    def feasible(self, state: Tensor) -> Tensor | None:
+        with straying():
+            return super().feasible(state)

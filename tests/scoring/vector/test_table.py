@@ -1,6 +1,9 @@
 """The estimated gap of vector problems that have few states, against exact answers."""
 
 import math
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,7 +11,7 @@ import torch
 from spsa_torch import Box, Choices, Integers, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.scoring.vector.improvement import estimate_gap
-from spsa_torch.scoring.vector.table import table_gap
+from spsa_torch.scoring.vector.table import Listing, Table, table_gap
 from spsa_torch.scoring.vector.work import Metered, allowed_work
 from tests.scoring.vector.test_improvement import Crew, Put, Springs, always
 
@@ -70,6 +73,83 @@ def test_a_state_that_the_listing_misses_is_added_when_it_turns_up():
     for seed in range(3):
         assert estimated(Press(), always(0), seed) == pytest.approx(careless / 1.5 - 1, rel=0.15)
         assert estimated(Press(), always(1), seed) == pytest.approx(0, abs=1e-6)
+
+
+class Carousel(Press):
+    """A press that turns through 200 places, and may break at each, once in 1,000 steps. The repair costs 2,000."""
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 2)
+
+    def forward(self, state, action, generator):
+        place, broken = state.T
+        breaks = (torch.rand(len(state), generator=generator) < 0.001) & (action == 0) & (broken == 0)
+        return torch.stack([(place + 1) % 200, breaks / 2], 1), 1 + 0.5 * action + 4000 * broken
+
+
+@pytest.mark.parametrize("discount", [None, 0.9])
+def test_a_detour_through_a_state_that_is_too_rare_to_list_counts_with_its_cost_and_its_time(discount):
+    problem, generator = Carousel(), torch.Generator().manual_seed(0)
+    problem.discount = discount
+    metered = Metered(problem, 10**5)
+    listing, first = Listing(metered, torch.arange(2)), torch.zeros(1, 2)
+    assert listing.extend(first, generator)
+    table = Table(listing, first, lambda paths: always(0)(paths.state))
+    metered.transitions = 0  # too late to list more
+    state = torch.zeros(10**5, dtype=torch.int64)
+    after, cost, duration = table(state, state, generator)
+    assert cost.mean() == pytest.approx(1 + 0.001 * 2001 * (discount or 1))
+    assert duration.mean() == pytest.approx(1.001)
+    assert after.bincount().tolist() == [0, 99_900, 100]
+
+
+class Jamming(Press):
+    """A piece earns 1. Once in 1,000 pieces the press jams for 1,000 steps, unless it is oiled, which costs 0.2."""
+
+    def forward(self, state, action, generator):
+        jams = (torch.rand(len(state), generator=generator) < 0.001) & (action == 0)
+        return state, 0.2 * action - 1, 1 + 1000.0 * jams
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_long_duration_counts(seed):
+    assert estimated(Jamming(), always(0), seed) == pytest.approx(1 - 0.5 / 0.8, rel=0.1)
+    assert estimated(Jamming(), always(1), seed) == pytest.approx(0, abs=1e-6)
+
+
+class Ladder(VectorSimulator):
+    """It is best to stay at the foot. Its mask is known for the first `rungs` only."""
+
+    def __init__(self, rungs):
+        super().__init__(Choices(2))
+        self.mask = torch.ones(rungs, 2, dtype=torch.bool)
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.int64)
+
+    def feasible(self, state):
+        return self.mask[state[:, 0]]
+
+    def forward(self, state, action, generator):
+        return (state + 2 * action[:, None] - 1).clamp(0, 30), 1.0 + action
+
+
+@pytest.mark.parametrize(("masked", "decided"), [(20, 31), (31, 20)])
+def test_a_mask_or_a_policy_that_fails_where_only_other_actions_lead_does_not_lose_the_run(masked, decided):
+    actions = torch.zeros(decided, dtype=torch.int64)
+    assert estimated(Ladder(masked), lambda state: actions[state[:, 0]]) in (None, pytest.approx(0, abs=1e-3))
+
+
+@pytest.mark.slow
+def test_a_table_waits_for_no_compiler():
+    program = """
+import numba.core.event
+from tests.scoring.vector.test_table import Press, always, estimated
+with numba.core.event.install_recorder("numba:compiler_lock") as recorder:
+    assert estimated(Press(), always(0)) > 0.5
+assert not recorder.buffer
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[3])
 
 
 class Workshop(VectorSimulator):
