@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 import torch
 
-from spsa_torch import Box, Choices, Grid, InputError, NumpySimulator, System, compare, evaluate, exact
+from spsa_torch import (
+    Box,
+    Choices,
+    Grid,
+    InputError,
+    NumpySimulator,
+    System,
+    VectorSimulator,
+    compare,
+    evaluate,
+    exact,
+)
 from spsa_torch.policies.tabular import ProbabilityTable
 from spsa_torch.problems.building import shipped_problem
 from spsa_torch.reporting.intervals import lengthened_interval
@@ -83,6 +94,28 @@ def test_an_unstable_system_is_given_no_number(problem, rule, words):
     score = evaluate(problem, rule, budget=1e4)
     assert score.cost == math.inf
     assert words in score.notes[0]
+
+
+class Queue(VectorSimulator):
+    """In each step a job arrives or, if there is one, leaves."""
+
+    def __init__(self, load):
+        super().__init__(Choices(2))
+        self.load = load
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1)
+
+    def forward(self, state, action, generator):
+        arrives = torch.rand(state.shape, generator=generator) < self.load / (1 + self.load)
+        return (state + 2 * arrives - 1).relu(), state[:, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("load", [0.85, 0.9])
+def test_a_stable_queue_that_fills_slowly_is_not_called_unstable(load):
+    costs = [evaluate(Queue(load), constant(0), seed=seed, budget=25_000).cost for seed in range(20)]
+    assert costs == pytest.approx([load / (1 - load)] * 20, rel=0.5)
 
 
 def test_an_unstable_rule_leaves_the_others_their_numbers():

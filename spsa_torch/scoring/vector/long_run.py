@@ -19,6 +19,8 @@ from spsa_torch.scoring.comparison import PathCosts
 from spsa_torch.scoring.vector.simulation import EXPLODED, FEWEST_PATHS, LARGEST_TOTAL, Simulation
 
 _BLOCKS = 64
+_ENDS = np.array([1 / 16, 1 / 4, 1])  # of the windows whose costs are compared, as shares of all steps
+_BRIEF = 2000  # steps, for which the cost of an ordinary queue may well rise as an unstable one's does
 
 
 class _Blocks(NamedTuple):
@@ -43,9 +45,12 @@ class _Blocks(NamedTuple):
 
 
 def average_costs(
-    simulations: Sequence[Simulation], budget: int, narrowest: float = 1 / 8
+    simulations: Sequence[Simulation], budget: int, narrowest: float = 1 / 8, hurried: bool = False
 ) -> list[PathCosts]:
-    """From about `budget` transitions of each. A slow system keeps at least the share `narrowest` of its paths."""
+    """From about `budget` transitions of each. A slow system keeps at least the share `narrowest` of its paths.
+
+    Unless `hurried`, brief paths whose cost seems to run away go on until they are four times as long.
+    """
     widest = paths = max(FEWEST_PATHS, round(256 * math.sqrt(budget / 1e6)))
     fewest = max(FEWEST_PATHS, round(narrowest * widest))
     histories: list[list[_Blocks]] = [[] for _ in simulations]
@@ -72,10 +77,7 @@ def average_costs(
             paths, skipped = fewest, _BLOCKS // 8
             break
     advance(_BLOCKS, left)
-    return [
-        PathCosts.single(math.inf, EXPLODED) if each.exploded else _path_costs(history, skipped)
-        for each, history in zip(simulations, histories, strict=True)
-    ]
+    return [_verdict(*each, skipped, hurried) for each in zip(simulations, histories, strict=True)]
 
 
 def quick_average_cost(simulation: Simulation) -> float | None:
@@ -96,20 +98,35 @@ def _run(simulation: Simulation, blocks: int, length: int) -> _Blocks:
     return _Blocks(sums[0].cpu().numpy(), sums[1].cpu().numpy(), length)
 
 
+def _steps(history: list[_Blocks]) -> int:
+    return sum(each.length * len(each.cost) for each in history)
+
+
 def _has_settled(quarters: _Blocks) -> bool:
     second, third, last = (quarters.average(k, k + 1) for k in (1, 2, 3))
     return not _differ(second, last, 3.0) and _correlation(third, last) < max(0.25, 3 / math.sqrt(len(last)))
 
 
+def _verdict(simulation: Simulation, history: list[_Blocks], skipped: int, hurried: bool) -> PathCosts:
+    direction = 0 if simulation.exploded else _runs_away(history)
+    if direction and not hurried and _steps(history) < _BRIEF:
+        history = [*history, _run(simulation, _BLOCKS, 3 * _steps(history) // _BLOCKS)]
+        if not simulation.exploded and _has_faded(history, direction):
+            direction = 0
+    if simulation.exploded:
+        return PathCosts.single(math.inf, EXPLODED)
+    if not direction:
+        return _path_costs(history, skipped)
+    return PathCosts.single(
+        direction * math.inf,
+        f"The cost was still {'rising' if direction > 0 else 'falling'} steadily after {_steps(history):,} steps. The "
+        f"system is unstable under this policy, or else settles far later, which only a larger budget can show.",
+    )
+
+
 def _path_costs(history: list[_Blocks], skipped: int) -> PathCosts:
     """From the last blocks, but for the first `skipped` of them."""
-    blocks, steps = history[-1], sum(each.length * len(each.cost) for each in history)
-    if direction := _runs_away(history):
-        return PathCosts.single(
-            direction * math.inf,
-            f"The cost was still {'rising' if direction > 0 else 'falling'} steadily after {steps:,} steps. The system "
-            f"is unstable under this policy, or else settles far later, which only a larger budget can show.",
-        )
+    blocks, steps = history[-1], _steps(history)
     # Each path starts and stops counting at its own time, lest all of them cut a seasonal cycle at the same place.
     begin, middle, end = np.random.default_rng(0).integers(_BLOCKS // 8, size=(3, blocks.cost.shape[1]))
     begin, middle, end = skipped + begin, (_BLOCKS + skipped) // 2 - _BLOCKS // 16 + middle, _BLOCKS - end
@@ -133,20 +150,8 @@ def _runs_away(history: list[_Blocks]) -> int:
     Each time that the clock quadruples, a cost that settles rises by less than the time before. One that grows as
     the square root of time, as a queue's with a load of 1 does, rises by twice as much.
     """
-    last = history[-1]
-    paths = last.cost.shape[1]
-    clock = np.cumsum([0, *(blocks.length for blocks in history for _ in blocks.cost)])
-    sums = np.concatenate(
-        [np.zeros((1, 2, paths)), *(np.stack(blocks[:2], 1)[..., :paths] for blocks in history)]
-    )
-    until = scipy.interpolate.make_interp_spline(clock / clock[-1], sums.cumsum(0), k=1)
-
-    def rates(begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        between = until(ends) - until(begins)
-        return between[:, 0] / np.maximum(between[:, 1], 1e-300)
-
-    ends, moments = np.array([1 / 16, 1 / 4, 1]), np.linspace(1 / 8, 1, 31)
-    windows, series = rates(ends / 2, ends), rates(moments[:-1], moments[1:])
+    moments = np.linspace(1 / 8, 1, 31)
+    windows, series = _rates(history, _ENDS / 2, _ENDS), _rates(history, moments[:-1], moments[1:])
     for direction in (1, -1) if windows[-1].mean() < 0 else (1,):  # a cost that falls may well stop above 0
         early, late = direction * np.diff(windows, axis=0)
         steep = late > np.maximum(1.4 * early, 1e-3 * np.abs(windows[-1]))
@@ -159,6 +164,24 @@ def _runs_away(history: list[_Blocks]) -> int:
         ):
             return direction
     return 0
+
+
+def _has_faded(history: list[_Blocks], direction: int) -> bool:
+    """Whether a cost that seemed to run away has moved less in the latest quadrupling than in the one before."""
+    early, late = direction * np.diff(_rates(history, _ENDS / 2, _ENDS).mean(1))
+    return late < early and not _runs_away(history)
+
+
+def _rates(history: list[_Blocks], begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The costs per unit of time (windows, paths), in windows whose bounds are shares of all steps."""
+    paths = history[-1].cost.shape[1]
+    clock = np.cumsum([0, *(blocks.length for blocks in history for _ in blocks.cost)])
+    sums = np.concatenate(
+        [np.zeros((1, 2, paths)), *(np.stack(blocks[:2], 1)[..., :paths] for blocks in history)]
+    )
+    until = scipy.interpolate.make_interp_spline(clock / clock[-1], sums.cumsum(0), k=1)
+    between = until(ends) - until(begins)
+    return between[:, 0] / np.maximum(between[:, 1], 1e-300)
 
 
 def _remembers(blocks: _Blocks, skipped: int) -> bool:

@@ -12,13 +12,18 @@ from spsa_torch.scoring.vector.totals import quick_total_cost, total_costs
 
 
 def simulate(
-    dynamics: Dynamics, actors: Mapping[str, Actor], budget: int, seed: int, narrowest: float = 1 / 8
+    dynamics: Dynamics,
+    actors: Mapping[str, Actor],
+    budget: int,
+    seed: int,
+    narrowest: float = 1 / 8,
+    hurried: bool = False,
 ) -> dict[str, PathCosts]:
-    """About `budget` transitions under each actor, on common random numbers. `narrowest` is as in `average_costs`."""
+    """About `budget` transitions under each actor, on common random numbers. The rest is as in `average_costs`."""
     simulations = [Simulation(dynamics, actor, seed) for actor in actors.values()]
     with global_randomness(stream(seed, "rules")):  # for rules that draw their actions
         samples = (
-            average_costs(simulations, budget, narrowest)
+            average_costs(simulations, budget, narrowest, hurried)
             if dynamics.average
             else total_costs(simulations, budget)
         )

@@ -178,7 +178,7 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
         """A baseline that fails in a state which the checker never saw is left out, lest the run be lost with it."""
         while True:
             try:
-                return simulate(self.dynamics, actors, budget, seed, self._narrowest)
+                return simulate(self.dynamics, actors, budget, seed, self._narrowest, self.hurried)
             except _BaselineError as error:
                 actors = {name: actor for name, actor in actors.items() if name != error.baseline}
                 del self.baselines[error.baseline]
