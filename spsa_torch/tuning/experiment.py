@@ -20,6 +20,7 @@ from spsa_torch.tuning.space import Space
 
 # So many failures in a row, on so many seeds, stop the run. One bad seed alone can fail a whole batch.
 _FAILURES, _FAILED_SEEDS = 20, 3
+_BAD_LUCK = 1e-5  # a chance of so many bad seeds in a row, above which the run goes on
 SMALLEST_BUDGET = 20
 _REPLANNING = 0.05  # of the calls that are left: the least change of the budget that the pace brings about
 OUT_OF_TIME = "out of time"
@@ -145,8 +146,10 @@ class Experiment:
         offset = self._seed_offset + self.leg.first + len(self.calls)
         return self.measure_on(phase, points, [_scramble(offset + int(stream)) for stream in streams])
 
-    def measure_on(self, phase: str, points: np.ndarray, seeds: Sequence[int]) -> list[Call]:
-        """As `measure`, on given seeds, such as those of earlier calls."""
+    def measure_on(
+        self, phase: str, points: np.ndarray, seeds: Sequence[int], may_fail: bool = False
+    ) -> list[Call]:
+        """As `measure`, on given seeds. Calls that `may_fail` lie beside one that has just worked, and stop nothing."""
         if not 0 < len(points) <= {"score": self.left, "check": self.left - 2}.get(phase, self.spare):
             raise OutOfCallsError
         first = self.leg.first + len(self.calls)
@@ -171,7 +174,9 @@ class Experiment:
         self.calls += batch
         for call in batch:
             self._take_note(call)
-        if len(self._failures) >= _FAILURES and len({call.seed for call in self._failures}) >= _FAILED_SEEDS:
+        if may_fail:
+            self._failures.clear()
+        if len(self._failures) >= _FAILURES and not self._may_be_bad_luck():
             self.give_up(self._failures, f"{len(self._failures)} calls in a row failed")
         self._observe(batch, bool(new))
         if phase != "score":
@@ -195,6 +200,12 @@ class Experiment:
             f"{summary}. The first had the parameters {self.space.named(call.point)} "
             f"and the seed {call.seed}:\n{call.error}"
         )
+
+    def _may_be_bad_luck(self) -> bool:
+        """Whether the latest failures in a row have few seeds, given how often the calls before them failed."""
+        seeds, earlier = len({call.seed for call in self._failures}), self.calls[: -len(self._failures)]
+        rate = min((1 + sum(call.outputs is None for call in earlier)) / (2 + len(earlier)), 0.5)
+        return seeds < _FAILED_SEEDS or (bool(earlier) and rate**seeds > _BAD_LUCK)
 
     def _plan(self, new: bool) -> None:
         """Fit the budget to the time. That depends on the clock, so the journal keeps each change for a replay."""
@@ -229,16 +240,16 @@ class Experiment:
 
     def _finished(self, call: Call, ending: Ending) -> Call:
         outputs, error = ending.value, ending.error
-        if error is None:
+        if error is None and outputs == "NoneType":
+            error = "the function returned None"
+        elif error is None:
             error = (
                 f"the function must return a number or a dict of numbers, and it returned a {outputs} with none"
                 if isinstance(outputs, str)
                 else self.goal.missing(outputs)
             )
-            # A lone NaN or None is how a function reports a failure. Anything else that is amiss at first is a slip.
-            reported = outputs == "NoneType" or (
-                isinstance(outputs, dict) and not any(map(math.isfinite, outputs.values()))
-            )
+            # A lone NaN is how a function reports a failure, like None. Anything else that is amiss at first is a slip.
+            reported = isinstance(outputs, dict) and not any(map(math.isfinite, outputs.values()))
             if error is not None and not self._has_worked and not reported:
                 raise InputError(error)
         if error is None:

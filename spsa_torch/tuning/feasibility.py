@@ -21,9 +21,7 @@ from spsa_torch.tuning.sites import Sites, among_many
 _ROUNDS = 20
 _FEWEST_CALLS = 5  # in a round, if there is noise
 _PROBING = 2  # rounds' worth of calls that go to more probes at a time
-_SLOPES_UNTIL = (
-    0.8  # the share of the rounds that measure slopes too. The others have the level to themselves.
-)
+_SLOPES_UNTIL = 0.8  # the share of the rounds that measure slopes too
 
 
 def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
@@ -73,9 +71,11 @@ def fall_back(experiment: Experiment) -> None:
         experiment.best = experiment.lowest.point if experiment.lowest else experiment.best
         return
     by_seed: dict[bytes, dict[int, Call]] = collections.defaultdict(dict)
+    seen = set()  # a seed that is called again in the selection has been picked for its outcome
     for call in experiment.calls:
-        if call.outputs and call.phase != "search":
+        if call.outputs and call.phase != "search" and (call.phase != "select" or call.seed not in seen):
             by_seed[call.point.tobytes()][call.seed] = call
+        seen.add(call.seed)
     excesses = {
         key: experiment.rows(list(calls.values()))[:, experiment.live_columns][:, 1:]
         for key, calls in by_seed.items()

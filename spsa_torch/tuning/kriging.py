@@ -49,6 +49,11 @@ class Kriging:
             for k, column in enumerate(surface.columns)
         ]
 
+    @property
+    def misjudged_loss(self) -> bool:
+        """Whether the loss has strayed far more from its quadratic than the probes let one expect."""
+        return self._columns[0].refuted
+
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means (points, columns) in the surface's units, and their standard errors."""
         u, features = self._surface.cloud.u(z), self._surface.features(z)
@@ -76,7 +81,7 @@ class _Column:
     ) -> None:
         cloud, link, scale = surface.cloud, surface.links[k], surface.scales[k]
         self._coefficients, self._covariance = surface.coefficients[k], surface.covariances[k].copy()
-        self._misfit = 1.0 if surface.flat[k] else float(np.clip(3 * surface.noises[k], *_MISFIT))
+        least = 1.0 if surface.flat[k] else float(np.clip(3 * surface.noises[k], *_MISFIT))
         slopes = slopes if link.two_valued else []
         ends = [(each.ends.reshape(-1, len(cloud.origin)) - cloud.origin) / cloud.units for each in slopes]
         z, count = np.vstack([sites, *ends]), len(sites)
@@ -84,14 +89,15 @@ class _Column:
         self._places, features = cloud.u(z), surface.features(z)
         self._features = self._sums @ features
         prior = self._features @ self._coefficients
+        # A mean may lie at an end of its range, where the predictor is not finite.
+        estimates = link.predictor(means * (1 - 0.01 * (variances > 0))) / scale
         # The probes' width biases their level, and by as much as the latest calls find.
-        surprise = 0 if link.two_valued else link.predictor(0.99 * means[-1]) / scale - prior[count - 1]
+        surprise = 0 if link.two_valued else estimates[-1] - prior[count - 1]
         self._covariance[0, 0] += _BIAS**2 + surprise**2
         fitted = self._features @ self._covariance @ self._features.T
         misfit = self._sums @ self._correlations(self._places)
 
         # Each mean is linearised about the model's own estimate of it, again and again: Laplace's approximation.
-        estimates = link.predictor(means * (1 - 0.01 * (variances > 0))) / scale
         for iteration in range(_ITERATIONS if link.rate else 1):
             expected, rates = link.mean_and_slope(estimates * scale)
             observed = np.hstack(
@@ -99,12 +105,13 @@ class _Column:
             )
             noise = np.hstack([variances / rates / scale**2, *(each.variances for each in slopes)])
             if not iteration:
-                self._misfit = _likely_misfit(self._misfit, misfit, fitted + np.diag(noise), observed - prior)
+                self._misfit = _likely_misfit(least, misfit, fitted + np.diag(noise), observed - prior)
                 covariance = fitted + self._misfit**2 * misfit
             root = _root(covariance + np.diag(noise))
             weights = scipy.linalg.cho_solve((root, True), observed - prior)
             change = (prior + covariance @ weights)[:count] - estimates
             estimates = estimates + change / np.maximum(1, np.abs(change) * surface.rates[k] / 2)
+        self.refuted = self._misfit > least
         self._whitening = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
         self._innovations = (observed - prior) @ self._whitening
 

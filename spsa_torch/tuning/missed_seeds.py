@@ -19,14 +19,22 @@ from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.kriging import Kriging, Slopes
+from spsa_torch.tuning.links import Link
 from spsa_torch.tuning.surface import Surface
 
+_SELDOM = 0.35  # the largest share of misses
 _WIDTH = 0.7  # of the surface's probes
 _PAIRS = 3  # on each seed
 _SHARE_EACH, _SHARE = 0.12, 0.6  # the most probes for each call at the point: for a slope, and in all
 _FARTHEST = 2.0  # of the surface's probes' widths, for the shift to the safe side
+_FEWEST_WORKING = 0.25  # a share of the pairs, below which no more are made
 _MEMORY = 0.7  # of the counts, per round
 _UNSEEN = 0.05  # a direction counts if the probes have moved along it by this share of their width
+
+
+def is_seldom_missed(link: Link) -> bool:
+    """Whether it is a chance whose bound allows so few misses that their seeds are worth picking out."""
+    return link.two_valued and -link.low < _SELDOM * (link.high - link.low)
 
 
 @dataclass
@@ -66,14 +74,19 @@ class MissedSeeds:
         chances = [
             (int(column), gradient)
             for column, link, gradient in zip(surface.columns, surface.links, model.gradients(z), strict=True)
-            if link.two_valued and missed[:, column].any() and gradient.any()
+            if is_seldom_missed(link) and missed[:, column].any() and gradient.any()
         ]
         multiple = math.lcm(2, experiment.leg.batch) // 2
+        slopes = cloud.size - 1 - cloud.space.polytope.equal.sum() // 2  # along a level set
         for column, gradient in chances:
             chance = self._chances[column]
-            chance.waiting[:0] = seeds[missed[:, column]].tolist() * _PAIRS
-            chance.allowed += min(_SHARE_EACH * (cloud.size - 1), _SHARE) * len(calls) / 2 / len(chances)
-            pairs = int(min(len(chance.waiting), chance.allowed, experiment.spare / 4)) // multiple * multiple
+            chance.waiting = seeds[missed[:, column]].tolist() * _PAIRS + chance.waiting[: 2 * multiple]
+            chance.allowed += min(_SHARE_EACH * slopes, _SHARE) * len(calls) / 2 / len(chances)
+            pairs = (
+                int(np.clip(chance.allowed, 0, min(len(chance.waiting), experiment.spare / 4)))
+                // multiple
+                * multiple
+            )
             if pairs > 1:
                 self._measure(cloud, column, z, gradient, chance.waiting[:pairs])
                 chance.waiting, chance.allowed = chance.waiting[pairs:], chance.allowed - pairs
@@ -90,10 +103,11 @@ class MissedSeeds:
         u -= np.outer(u @ normal, normal)
         u = np.stack([u, -u], 1).reshape(-1, cloud.size) - min(chance.shift / length, _FARTHEST) * normal
         points = cloud.probes(z, u, gradient[None])
-        calls = experiment.measure_on("select", points, np.repeat(seeds, 2).tolist())
+        calls = experiment.measure_on("select", points, np.repeat(seeds, 2).tolist(), may_fail=True)
         excesses = experiment.rows(calls)[:, column].reshape(-1, 2)
         worked = np.isfinite(excesses).all(1)
-        if not worked.any():
+        if worked.mean() < _FEWEST_WORKING:  # the safe side may be where the calls fail
+            chance.allowed = -math.inf
             return
         missed, places = excesses[worked] > 0, cloud.u(cloud.z(points)).reshape(len(seeds), 2, -1)[worked]
         chance.record(missed)

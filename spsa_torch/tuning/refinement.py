@@ -14,11 +14,12 @@ from spsa_torch.tuning.cloud import Cloud
 from spsa_torch.tuning.experiment import Experiment
 from spsa_torch.tuning.journal import Call
 from spsa_torch.tuning.minimising import relaxed_optimum
+from spsa_torch.tuning.missed_seeds import is_seldom_missed
 from spsa_torch.tuning.search import ParameterSearch
 from spsa_torch.tuning.surface import ProbedPoints, Surface
 
 _ROUNDS = 30
-_SHARES = 0.13, 0.085  # of the spare calls, for one entry: as a rule, and if `MissedSeeds` can do the rest
+_SHARE, _BRIEF_SHARE = 0.13, 0.085  # of the spare calls, for one entry
 _FEWEST_CALLS = 12  # in a round
 _RADII = 0.55, 1.3  # of the two opposite pairs that share a seed; their difference shows the curvature
 _LOG_CHANGE = 1.3  # the most that the log-odds, or the logarithm, should vary over the cloud
@@ -36,7 +37,9 @@ class Refinement:
         self._cloud = Cloud.about(self.space, centre, self.space.coordinates(points))
         self._random = np.random.default_rng(experiment.search_seed)
         self._gradients = np.empty((0, self._cloud.size))  # of the constraints that bind, by the coordinates
-        self._only_chances = False  # whether all the other slopes are known
+        self._brief = (
+            False  # whether the only slopes still in doubt are those that `MissedSeeds` will measure
+        )
         experiment.best = centre
 
     def run(self) -> Surface:
@@ -77,7 +80,8 @@ class Refinement:
         """Of the spare calls. The others fix the level of the constraints, which without noise takes few."""
         if not self.experiment.has_noisy_constraint:
             return 0.9
-        share = _SHARES[self._only_chances] * self._cloud.size**0.6  # more entries have more slopes to learn
+        # More entries have more slopes to learn.
+        share = (_BRIEF_SHARE if self._brief else _SHARE) * self._cloud.size**0.6
         return min(share, 0.5) if settled else 0.6
 
     def _probe(self, count: int) -> list[Call]:
@@ -99,8 +103,8 @@ class Refinement:
         z = cloud.z(centre)
         self._gradients = surface.slopes()[0][_active(surface)][1:] @ np.linalg.inv(cloud.root_in_coordinates)
         self._cloud = cloud.moved(centre, _stretch(surface, float(np.linalg.norm(cloud.u(z)))))
-        chances = np.array([link.two_valued for link in surface.links])
-        self._only_chances = bool((chances | (_doubts(surface) < _PRECISE / 2))[_active(surface)].all())
+        later = np.array([is_seldom_missed(link) for link in surface.links])
+        self._brief = bool((later | (_doubts(surface) < _PRECISE / 2))[_active(surface)].all())
         infeasible = (surface.quadratic(z[None])[0] > surface.slopes()[1])[1:].any()
         distance = np.linalg.norm(cloud.u((self._cloud.origin - earlier) / cloud.units))
         return bool(not infeasible and distance <= cloud.reach)
@@ -132,9 +136,8 @@ def _step(surface: Surface) -> np.ndarray:
 
     def outlook(z: np.ndarray) -> np.ndarray:
         values = surface.quadratic(z)
-        if (
-            lost
-        ):  # a constraint matters where it bars a saving, so it is likeliest to hold where the cost is high
+        # A constraint matters where it bars a saving, so it is likeliest to hold where the cost is high.
+        if lost:
             return values * np.append(-1, np.zeros(len(charges) - 1))
         return np.hstack([values + charges * surface.change_variances(z), surface.beyond_edge(z)])
 
@@ -151,9 +154,8 @@ def _stretch(surface: Surface, step_length: float) -> np.ndarray:
     unbounded = np.maximum(space.units, np.abs(cloud.origin)) / 2
     widest = np.where(np.isfinite(space.high - space.low), space.units / 4, unbounded)[cloud.free]
     strain = cloud.root @ (np.square(cloud.units[cloud.free] / widest)[:, None] * cloud.root)
-    strain += 1.5 * np.outer(
-        surface.edge, surface.edge
-    )  # narrower probes can come nearer to where calls fail
+    # Narrower probes can come nearer to where calls fail.
+    strain += 1.5 * np.outer(surface.edge, surface.edge)
 
     gradients, errors = surface.slopes()
     lengths, errors = np.linalg.norm(gradients, axis=1), errors * cloud.size**0.5

@@ -16,6 +16,7 @@ _LESS_SURE = 1.1  # the most by which a point beside a site may multiply its sta
 _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
+_DISTRUST = 2.0  # more of them, once the model has misjudged the cost, as beside a pole
 _OPTIMISM = 2.0  # standard errors that are taken off a noisy cost at first, where parameters are whole
 # Levels of one-sided tests. A verdict takes the second, or for a chance at least the first. The margin from a
 # probability's bound widens until a miss by half a percentage point is ruled out at the third, as long as it costs
@@ -30,6 +31,16 @@ def among_many(count: int) -> float:
 
 
 class Sites:
+    """Nothing can be proposed or concluded until the calls of one `sample` have worked."""
+
+    _latest: list[Call]
+    _points: np.ndarray  # in the order of `rows`
+    _model: Kriging
+    _two_valued: np.ndarray  # a mask of the columns
+    _noise: np.ndarray  # the variance of one call in each column, at its bound
+    _quantiles: np.ndarray  # of the `_LEVELS`
+    _affordable: np.ndarray  # the standard errors of each constraint that a margin may cost
+
     def __init__(self, experiment: Experiment, surface: Surface) -> None:
         self.experiment, self.surface = experiment, surface
         self.rows: dict[bytes, np.ndarray] = {}
@@ -101,6 +112,8 @@ class Sites:
         # A neighbour can only be judged by calling it, so at first it gets the benefit of the doubt.
         benefit = max(0, 1 - 2 * progress)
         optimism = _OPTIMISM * (space.whole.any() and self._noise[0] > 0)
+        caution = _CAUTION * min(1, progress if lattice else 2 * progress)
+        distrust = _DISTRUST * self._model.misjudged_loss
         if lattice:  # the other half may be needed for a safer neighbour
             calls_left //= 2
 
@@ -112,9 +125,7 @@ class Sites:
                 means[:, 1:] -= benefit * doubt
             means[:, 0] -= optimism * benefit * errors[:, 0]
             means[:, 1:] += margins + 1e-6
-            means[:, 0] += (
-                _CAUTION * min(1, progress if lattice else 2 * progress) * (errors[:, 0] + doubt.mean(1))
-            )
+            means[:, 0] += caution * (errors[:, 0] + doubt.mean(1)) + distrust * errors[:, 0]
             return np.hstack([means + self._avoidance(z), self.surface.beyond_edge(z)])
 
         point = cheapest(self.surface.cloud, outlook, self._points[::-1], round_again=progress < 0.6)

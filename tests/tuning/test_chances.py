@@ -43,6 +43,56 @@ def test_only_seeds_that_have_missed_are_called_again(kind):
     assert 0.3 < np.mean([call["outputs"]["served"] for call in again]) < 0.7
 
 
+@pytest.mark.parametrize(("space", "level"), [(STOCKS, 0.3), ({"x": Shares(2)}, 0.8)])
+def test_no_seed_is_called_again_if_misses_are_common_or_the_level_set_is_a_point(space, level):
+    def run(p, seed):
+        return {
+            "cost": p["x"][0],
+            "served": np.random.default_rng(seed).random() < 1 - math.exp(-3 * p["x"][0]),
+        }
+
+    assert not follow_ups(tune(run, space, 600, constraints={"served": Box(level, 1)}))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*calls failed")
+@pytest.mark.parametrize("seed", range(3))
+def test_calls_that_fail_just_on_the_safe_side_of_a_chance_do_not_stop_the_run(seed):
+    def run(p, seed):
+        served = np.random.default_rng(seed).normal(15, 2) <= p["x"].sum()
+        return (
+            None
+            if p["x"].sum() > 18
+            else {"cost": p["x"] @ [1, 1.2, 1.4] + p["x"] @ p["x"], "served": served}
+        )
+
+    result = tune(run, {"x": Box([0] * 3, 10)}, 3000, constraints={"served": Box(0.9, 1)}, seed=seed)
+    assert norm.ppf(0.895, 15, 2) < result.best["x"].sum() <= 18
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*calls failed")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_function_that_fails_on_a_fifth_of_its_seeds_is_not_stopped_by_bad_luck(seed):
+    """Its first call works. One whose first three seeds all fail cannot be told from one that is broken."""
+    made = itertools.count()
+
+    def run(p, seed):
+        draw = np.random.default_rng(seed)
+        fails = next(made) and draw.random() < 0.2
+        return None if fails else np.square(p["x"] - draw.normal(3, 0.1, 2)).sum()
+
+    assert tune(run, {"x": Box([0, 0], 10)}, 3000, seed=seed).best["x"] == pytest.approx([3, 3], abs=0.1)
+
+
+def test_a_small_budget_puts_an_answer_right_on_its_bound():
+    def run(p, seed):
+        return {"cost": p["x"] @ [1, 2, 3], "made": p["x"].sum()}
+
+    result = tune(run, {"x": Box([0] * 3, [6, 10, 10])}, 100, constraints={"made": Box(8, math.inf)})
+    assert result.best["x"][[0, 2]] == pytest.approx([6, 0], abs=1e-9)
+
+
 def test_seeds_are_called_again_in_whole_batches():
     sizes = []
 
@@ -141,7 +191,15 @@ def test_a_bound_out_of_reach_brings_more_probes_unless_every_call_keeps_to_it(c
 def test_an_answer_that_is_not_shown_feasible_gives_way_to_evidence_and_not_to_luck(records, expected):
     """A record is a point's calls that held, and all its calls. The first is the answer's, and 95% must hold."""
     made = [
-        Call(0, "select", seed, np.array([point + 0.0]), {"served": float(seed < held)}, None, 0.0)
+        Call(
+            0,
+            "select",
+            1000 * point + seed,
+            np.array([point + 0.0]),
+            {"served": float(seed < held)},
+            None,
+            0.0,
+        )
         for point, (held, count) in enumerate(records)
         for seed in range(count)
     ]

@@ -95,7 +95,7 @@ def test_forked_workers_do_not_repeat_each_others_global_random_numbers():
     [
         (lambda: 1 / 0, "ZeroDivisionError", 1),
         (lambda: float("nan"), "'cost' is nan", 1),
-        (lambda: None, "NoneType", 1),
+        (lambda: None, "returned None", 1),
         (lambda: sys.exit(3), "SystemExit", 1),
         (lambda: os._exit(9), "died, with status 9", 2),
     ],
