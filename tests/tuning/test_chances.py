@@ -79,7 +79,7 @@ def test_a_function_that_fails_on_a_fifth_of_its_seeds_is_not_stopped_by_bad_luc
 
     def run(p, seed):
         draw = np.random.default_rng(seed)
-        fails = next(made) and draw.random() < 0.2
+        fails = (next(made) > 0) & (draw.random() < 0.2)
         return None if fails else np.square(p["x"] - draw.normal(3, 0.1, 2)).sum()
 
     assert tune(run, {"x": Box([0, 0], 10)}, 3000, seed=seed).best["x"] == pytest.approx([3, 3], abs=0.1)

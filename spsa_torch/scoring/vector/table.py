@@ -93,7 +93,7 @@ class Listing:
         return self.batches[-1]
 
 
-class Table(Simulator):
+class ListedSimulator(Simulator):
     """Numbers the listed states and actions. If paths can end, they do so in one more state."""
 
     def __init__(self, listing: Listing, first: Tensor, actor: Actor) -> None:
@@ -172,7 +172,7 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> f
     first = dynamics.start(_FIRST_STATES, generator).state
     listing, found = Listing(dynamics, actions), first
     while listing.extend(found, generator):
-        table = Table(listing, first, actor)
+        table = ListedSimulator(listing, first, actor)
         try:
             return gap.estimate_gap(table, table.tabulated(), listing.budget, generator).gap
         except _UnlistedError as error:

@@ -11,7 +11,7 @@ import torch
 from spsa_torch import Box, Choices, Integers, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.scoring.vector.improvement import estimate_gap
-from spsa_torch.scoring.vector.table import Listing, Table, table_gap
+from spsa_torch.scoring.vector.table import ListedSimulator, Listing, table_gap
 from spsa_torch.scoring.vector.work import Metered, allowed_work
 from tests.scoring.vector.test_improvement import Crew, Put, Springs, always
 
@@ -94,7 +94,7 @@ def test_a_detour_through_a_state_that_is_too_rare_to_list_counts_with_its_cost_
     metered = Metered(problem, 10**5)
     listing, first = Listing(metered, torch.arange(2)), torch.zeros(1, 2)
     assert listing.extend(first, generator)
-    table = Table(listing, first, lambda paths: always(0)(paths.state))
+    table = ListedSimulator(listing, first, lambda paths: always(0)(paths.state))
     metered.transitions = 0  # too late to list more
     state = torch.zeros(10**5, dtype=torch.int64)
     after, cost, duration = table(state, state, generator)
