@@ -58,6 +58,8 @@ def meet_constraints(experiment: Experiment, search: ParameterSearch) -> None:
             point, done = sites.propose(experiment.spare, progress)[0], done + _PROBING
         elif not within_reach and progress >= 0.5:
             point = next((each for each in fallbacks if (each + 0.0).tobytes() not in sites.rows), point)
+    if not experiment.noisy and not experiment.has_noisy_constraint and experiment.lowest is not None:
+        experiment.best, experiment.shown_feasible = experiment.lowest.point, True  # no model is needed
 
 
 def fall_back(experiment: Experiment) -> None:

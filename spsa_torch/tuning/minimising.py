@@ -21,10 +21,13 @@ def relaxed_optimum(cloud: Cloud, outlook: Outlook) -> np.ndarray:
     return _solve(cloud, outlook, cloud.centre, cloud.free, TO_BOUND)
 
 
-def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: bool) -> np.ndarray:
+def cheapest(
+    cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: bool, share: float
+) -> np.ndarray:
     """A point that may be called, near the best of those `tried`. If none is feasible, one that comes near to it.
 
-    Where there are both real and whole entries, the whole ones change only if `round_again`.
+    Where there are both real and whole entries, the whole ones change only if `round_again`. A real entry goes
+    at most a `share` of the way to its bounds.
     """
     space, free = cloud.space, cloud.free
     real = free & ~space.whole
@@ -34,7 +37,7 @@ def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: boo
         return points[int((values[:, 0] + _PENALTY * values[:, 1:].max(1).clip(0)).argmin())]
 
     def relaxed(point: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        return space.feasible(_solve(cloud, outlook, point, moving))[0]
+        return space.feasible(_solve(cloud, outlook, point, moving, share))[0]
 
     def descended(point: np.ndarray) -> np.ndarray:
         for _ in range(_MOST_MOVES):
@@ -53,9 +56,7 @@ def cheapest(cloud: Cloud, outlook: Outlook, tried: np.ndarray, round_again: boo
     return best([start, *(relaxed(point, real) for point in starts)])
 
 
-def _solve(
-    cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray, share: float = 1.0
-) -> np.ndarray:
+def _solve(cloud: Cloud, outlook: Outlook, point: np.ndarray, moving: np.ndarray, share: float) -> np.ndarray:
     """By SLSQP. The unknowns are the moving entries of z, and last the largest excess, which is penalised."""
     space, origin, size = cloud.space, cloud.z(point), int(moving.sum())
     polytope, radius = space.polytope, cloud.reach

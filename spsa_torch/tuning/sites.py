@@ -17,6 +17,7 @@ _TRIAL = 6  # calls at a new point, where calls may fail
 # Standard errors that are added to the cost, so that a move must gain more than the surface's error.
 _CAUTION = 0.5
 _DISTRUST = 2.0  # more of them, once the model has misjudged the cost, as beside a pole
+_POLE = 3.0  # a surprise in the loss, over its errors and its change from probe to probe
 _OPTIMISM = 2.0  # standard errors that are taken off a noisy cost at first, where parameters are whole
 # Levels of one-sided tests. A verdict takes the second, or for a chance at least the first. The margin from a
 # probability's bound widens until a miss by half a percentage point is ruled out at the third, as long as it costs
@@ -48,6 +49,7 @@ class Sites:
         self._all_columns: dict[bytes, np.ndarray] = {}
         self._failing: list[np.ndarray] = []
         self._missed = MissedSeeds(experiment)
+        self._to_bound = 1.0  # the share of the way that a proposal may go
 
     @property
     def any_broken(self) -> bool:
@@ -55,7 +57,7 @@ class Sites:
         return any((rows[:, 1:] > 0).any() for rows in self.rows.values())
 
     def sample(self, point: np.ndarray, count: int) -> bool:
-        """Returns whether the calls work there. If any have failed before, a few go first to find that out."""
+        """Returns whether it is a site now. If any calls have failed before, a few go first to see if they work."""
         experiment, key = self.experiment, (point + 0.0).tobytes()
         usual = np.mean([call.outputs is not None for call in experiment.calls])
         calls: list[Call] = []
@@ -66,6 +68,10 @@ class Sites:
         rows = experiment.rows([call for call in calls if call.outputs])
         if len(rows) < max(2, usual * count / 2):
             self._failing.append(point)
+            return False
+        if self.rows and self._is_at_pole(point, rows[:, 0].mean()):
+            # Such a site would spoil the model, and might be the only one that is shown feasible.
+            self._to_bound = TO_BOUND
             return False
         experiment.near_best = self._latest = calls
         self._all_columns[key] = np.vstack([self._all_columns.pop(key, rows[:0]), rows])
@@ -128,7 +134,7 @@ class Sites:
             means[:, 0] += caution * (errors[:, 0] + doubt.mean(1)) + distrust * errors[:, 0]
             return np.hstack([means + self._avoidance(z), self.surface.beyond_edge(z)])
 
-        point = cheapest(self.surface.cloud, outlook, self._points[::-1], round_again=progress < 0.6)
+        point = cheapest(self.surface.cloud, outlook, self._points[::-1], progress < 0.6, self._to_bound)
         return point, outlook(self.surface.cloud.z(point[None]))[0, 1:].max() <= 1e-3
 
     def adjoins(self, point: np.ndarray, tested: float) -> bool:
@@ -140,8 +146,7 @@ class Sites:
         z = cloud.z(np.vstack([self._points, point]))
         errors = self._model.predict(z)[1][:, 1:]
         near = np.square(cloud.u(z[:-1] - z[-1])).mean(1) < tested * _BESIDE**2
-        low, high = cloud.limits(z[:-1], TO_BOUND)
-        near &= ((low - 1e-6 <= z[-1]) & (z[-1] <= high + 1e-6)).all(1)
+        near &= self._within_limits(z[-1])
         return bool((near & (errors[-1] <= _LESS_SURE * errors[:-1]).all(1)).any())
 
     def winner(self, untried: list[np.ndarray]) -> tuple[np.ndarray, bool]:
@@ -155,6 +160,24 @@ class Sites:
         excess[len(self._points) :] = np.where(excess[len(self._points) :] > 0, np.inf, 0)
         best = np.lexsort([cost, lacking.clip(0), excess.clip(0)])[0]
         return points[best], bool(excess[best] <= 0)
+
+    def _is_at_pole(self, point: np.ndarray, loss: float) -> bool:
+        """Whether a step has gone nearer to a bound than a probe may, and found a far higher loss than expected."""
+        cloud = self.surface.cloud
+        z = cloud.z(point[None])
+        mean, error = (each[0, 0] for each in self._model.predict(z))
+        noise = self._noise[0] ** 0.5 / self.surface.scales[0]
+        surprise = loss / self.surface.scales[0] - mean
+        return bool(
+            surprise > _POLE * (error + noise + 1)
+            and self._to_bound == 1
+            and not self._within_limits(z[0]).any()
+        )
+
+    def _within_limits(self, z: np.ndarray) -> np.ndarray:
+        """A mask of the sites from which `z` is no further towards a bound than a probe may go."""
+        low, high = self.surface.cloud.limits(self.surface.cloud.z(self._points), TO_BOUND)
+        return np.asarray(((low - 1e-6 <= z) & (z <= high + 1e-6)).all(1))
 
     def _verdicts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each point's cost, and the most that it passes a bound: with the verdict's margins, and with the widest."""

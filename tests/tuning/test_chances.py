@@ -158,6 +158,21 @@ def test_a_cost_with_a_pole_at_each_lower_bound_is_brought_near_its_least(seed):
     assert (x + 1 / x).sum() < 1.05 * (5 * (0.8 + 1 / 0.8) + 5 * 2)
 
 
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_answer_keeps_off_a_steep_pole_that_the_model_does_not_see(noise, seed):
+    """The least cost is 17.2, in a corner that is a 10⁻⁷th of the box. On a bound the cost is 10⁹."""
+
+    def run(p, seed):
+        error = np.random.default_rng(seed).normal(1, noise)
+        return {"cost": error * (1 / p["x"]).sum(), "used": error * p["x"] @ [1, 2, 3]}
+
+    result = tune(run, {"x": Box([1e-9] * 3, 60)}, 500, constraints={"used": Box(-math.inf, 1)}, seed=seed)
+    assert result.cost < (1e4 if noise else 2 * 17.2)
+    if not noise:
+        assert result.cost == min(c["outputs"]["cost"] for c in result.history if c["outputs"]["used"] <= 1)
+
+
 @pytest.mark.slow
 def test_seeds_are_called_again_alike_with_workers_and_after_a_stop_among_those_calls(tmp_path):
     unbroken = tune(stocks, STOCKS, 800, constraints=SERVED, batch=2)
