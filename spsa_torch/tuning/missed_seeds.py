@@ -11,6 +11,7 @@ is left to the `Surface`. The other outputs are not used, since their means on t
 
 import collections
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -66,8 +67,10 @@ class MissedSeeds:
         self._chances: dict[int, _Chance] = collections.defaultdict(_Chance)
         self.slopes: list[Slopes] = []
 
-    def probe(self, surface: Surface, model: Kriging, calls: list[Call]) -> bool:
+    def probe(self, surface: Surface, model: Kriging, calls: Sequence[Call]) -> bool:
         """On the seeds of `calls` at one point, as far as that fills whole batches. Returns whether any worked."""
+        if not any(map(is_seldom_missed, surface.links)):
+            return False
         experiment, cloud, before = self._experiment, surface.cloud, len(self.slopes)
         seeds, missed = np.array([call.seed for call in calls]), experiment.rows(calls) > 0
         z = cloud.z(calls[0].point)

@@ -37,9 +37,8 @@ class Refinement:
         self._cloud = Cloud.about(self.space, centre, self.space.coordinates(points))
         self._random = np.random.default_rng(experiment.search_seed)
         self._gradients = np.empty((0, self._cloud.size))  # of the constraints that bind, by the coordinates
-        self._brief = (
-            False  # whether the only slopes still in doubt are those that `MissedSeeds` will measure
-        )
+        # Whether the only slopes still in doubt are those that `MissedSeeds` will measure.
+        self._brief = False
         experiment.best = centre
 
     def run(self) -> Surface:

@@ -34,7 +34,6 @@ def among_many(count: int) -> float:
 class Sites:
     """Nothing can be proposed or concluded until the calls of one `sample` have worked."""
 
-    _latest: list[Call]
     _points: np.ndarray  # in the order of `rows`
     _model: Kriging
     _two_valued: np.ndarray  # a mask of the columns
@@ -73,14 +72,14 @@ class Sites:
             # Such a site would spoil the model, and might be the only one that is shown feasible.
             self._to_bound = TO_BOUND
             return False
-        experiment.near_best = self._latest = calls
+        experiment.near_best = calls
         self._all_columns[key] = np.vstack([self._all_columns.pop(key, rows[:0]), rows])
         self.adopt(self.surface)
         return True
 
     def probe_missed_seeds(self) -> None:
         """Those of the latest calls that `sample` has made."""
-        if self._missed.probe(self.surface, self._model, self._latest):
+        if self._missed.probe(self.surface, self._model, self.experiment.near_best):
             self.adopt(self.surface)
 
     def adopt(self, surface: Surface) -> None:
