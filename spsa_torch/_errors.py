@@ -1,10 +1,13 @@
 """The ways in which a run goes wrong, and help in wording them."""
 
 import difflib
+import math
 import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 class InputError(ValueError):
@@ -38,26 +41,33 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 def require_memory(needed: float, what: str) -> None:
     """Refuse at once what would otherwise be killed for its size later."""
-    available = _memory()
+    available, limit = min(
+        (_memory(), "this machine has {}"),
+        (_container_memory(), "this container's limit is {}"),
+        (_address_space(), "the limit on this process (ulimit -v) leaves {}"),
+    )
     if needed > available:
         raise InputError(
             f"{what} needs about {needed / 2**30:.3g} GiB of memory, "
-            f"and this machine has {available / 2**30:.3g} GiB"
+            f"and {limit.format(f'{available / 2**30:.3g} GiB')}"
         )
 
 
 def _memory() -> float:
-    limits = [float(2**40)]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**40
+
+
+def _container_memory() -> float:
+    readable = os.access(_CONTAINER_LIMIT, os.R_OK)
+    return int(text) if readable and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit() else math.inf
+
+
+def _address_space() -> float:
+    """What is left of it: ``ulimit -v`` counts all that is mapped, and torch's libraries alone map gigabytes."""
     if sys.platform == "linux":
         import resource
 
-        # ``ulimit -v`` counts all that is mapped, and torch's libraries alone map gigabytes.
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-            limits.append(max(limit - mapped, 0))
-    return min(limits)
+            return max(limit - mapped, 0)
+    return math.inf
