@@ -134,6 +134,10 @@ class Scorer(ABC, Generic[SomeProblem, SomePolicy]):
     def figures(self, policy: SomePolicy, values: Tensor | None, history: History) -> dict[str, Figure]:
         """The report's pictures beside the learning curve, by TensorBoard tag. `values` are the critic's."""
 
+    def close(self) -> None:
+        """End the processes that scoring or drawing has started, if any."""
+        return
+
     def sections(self, policy: SomePolicy) -> list[Section]:
         """Further parts of the report, after the result."""
         return []

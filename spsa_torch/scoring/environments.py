@@ -78,6 +78,9 @@ class EnvironmentScorer(Scorer[Environment, EnvironmentPolicy]):
             "episode": Lines("The actions of one episode", "step", "action", parts),
         }
 
+    def close(self) -> None:
+        self.problem.close()
+
     def _episode(self, policy: EnvironmentPolicy) -> tuple[np.ndarray, np.ndarray]:
         """Observations and actions, a row for each step."""
         if self._shown is not None and self._shown[0] is policy:

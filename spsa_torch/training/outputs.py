@@ -1,5 +1,6 @@
 """What a run leaves behind: its files, its last TensorBoard events and its closing summary."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 
@@ -9,15 +10,24 @@ from spsa_torch.reporting.curves import learning_curve
 from spsa_torch.reporting.figures import Figure, Section
 from spsa_torch.runtime import folder
 from spsa_torch.training.board import Board
-from spsa_torch.training.result import Result, result_section
-from spsa_torch.training.run import Run
+from spsa_torch.training.result import LaterFigures, Result, result_section
+from spsa_torch.training.run import Run, one_thread
 
 
-def with_figures(run: Run, result: Result) -> Result:
-    curve = learning_curve(run.history)
-    figures: dict[str, Figure] = {} if curve is None else {"learning": curve}
-    figures |= run.scorer.figures(result.policy_module, run.algorithm.values(), run.history)
-    return dataclasses.replace(result, figures=figures)
+def with_figures(run: Run, result: Result, now: bool = True) -> Result:
+    """Unless it gets them `now`, the result keeps the scorer, but not the learner, until it is shown."""
+    scorer, history, policy, values = run.scorer, run.history, result.policy_module, run.algorithm.values()
+
+    @one_thread()
+    def figures() -> dict[str, Figure]:
+        curve = learning_curve(history)
+        first: dict[str, Figure] = {} if curve is None else {"learning": curve}
+        with contextlib.closing(scorer):
+            return first | scorer.figures(policy, values, history)
+
+    if now:
+        return dataclasses.replace(result, figures=figures())
+    return dataclasses.replace(result, _later_figures=LaterFigures(figures))
 
 
 def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:

@@ -1,8 +1,8 @@
 """What a run comes to: the contents of ``result.json``."""
 
 import math
-from collections.abc import Container
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Container
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 from spsa_torch.policies.base import Policy
@@ -14,6 +14,25 @@ from spsa_torch.reporting.strict_json import json_text
 FORMAT = 1
 
 Status = Literal["finished", "converged", "interrupted", "diverged"]
+
+
+class LaterFigures:
+    """Works out a run's pictures when they are first wanted.
+
+    That takes the problem, which may not be picklable. So a copy has only the pictures that were already worked out.
+    """
+
+    def __init__(self, work_out: Callable[[], dict[str, Figure]] | None = None) -> None:
+        self._work_out, self._figures = work_out, dict[str, Figure]()
+
+    def __call__(self) -> dict[str, Figure]:
+        if self._work_out is not None:
+            self._figures = self._work_out()
+            self._work_out = None
+        return self._figures
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_work_out": None}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +69,14 @@ class Result:
     policy_module: Policy = field(repr=False, compare=False)
     figures: dict[str, Figure] = field(default_factory=dict, repr=False, compare=False)
     """The report's pictures as plain data, if the run has a folder or is in a notebook."""
+    _later_figures: LaterFigures | None = field(default=None, repr=False, compare=False)
 
     def _repr_html_(self) -> str:
-        return pages.section(result_section(self))
+        shown = self if self._later_figures is None else replace(self, figures=self._later_figures())
+        return pages.section(result_section(shown))
 
     def to_json(self) -> str:
-        stored = (item.name for item in fields(self) if item.name not in ("policy_module", "figures"))
+        stored = (item.name for item in fields(self) if item.compare)  # all but the module and the pictures
         return json_text({name: getattr(self, name) for name in stored})
 
 

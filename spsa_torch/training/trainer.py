@@ -37,7 +37,7 @@ def train(
     with contextlib.closing(run.algorithm):
         if home is None:
             result = _train(run, stop, saver, watchers, loggers, cross_check=False)
-            return with_figures(run, result) if in_notebook() else result
+            return with_figures(run, result, now=in_notebook())
         board = Board(home, run.history, saver.warn)
         result = with_figures(run, _train(run, stop, saver, watchers, [board, *loggers], cross_check=True))
         write_outputs(run, result, home, board)
