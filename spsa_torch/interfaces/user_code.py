@@ -1,9 +1,12 @@
 """Help in calling a user's own methods."""
 
 import contextlib
+import numbers
+import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,11 +43,30 @@ def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:
     return next((each.dtype for each in rule.parameters() if each.is_floating_point()), None)
 
 
+class GivenTable:
+    """Numbers that were given as ``start``, in the place of a rule that returns them."""
+
+    def __init__(self, given: Any) -> None:
+        try:
+            self.entries = torch.as_tensor(given, dtype=torch.float64).detach()
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"a table for start must hold numbers, in rows of one length; got {reprlib.repr(given)}"
+            ) from None
+
+    def __call__(self, *_: Any) -> Tensor:
+        return self.entries
+
+
 def described(value: object) -> str:
     """A wrong return value, for a message."""
     if isinstance(value, Tensor):
         return f"a {value.dtype} tensor of shape {tuple(value.shape)}"
+    if isinstance(value, np.ndarray):
+        return f"a NumPy array of shape {value.shape}"
     if isinstance(value, tuple | list):
+        if all(isinstance(each, numbers.Number) for each in value):
+            return f"a {type(value).__name__} of {len(value)} number" + "s" * (len(value) != 1)
         return f"({', '.join(map(described, value))})" if len(value) <= 4 else f"{len(value)} values"
     return "None" if value is None else f"an object of type {type(value).__name__}"
 

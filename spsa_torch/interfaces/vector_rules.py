@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.user_code import described, weights_dtype
+from spsa_torch.interfaces.user_code import GivenTable, described, weights_dtype
 from spsa_torch.interfaces.vector import Rule
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths, shown
 from spsa_torch.optim import Box, Integers
@@ -17,10 +17,9 @@ from spsa_torch.optim import Box, Integers
 
 def as_actor(dynamics: Dynamics, rule: Rule, name: str = "the rule") -> Actor:
     """`rule`, with its actions checked. Under a horizon it is given the periods too, if it takes them."""
-    if not callable(rule):
-        raise InputError(
-            f"{name} must be a function from a batch of states to actions, got {described(rule)}"
-        )
+    if not callable(rule) or isinstance(rule, GivenTable):
+        got = "a table, which needs numbered states" if callable(rule) else described(rule)
+        raise InputError(f"{name} must be a function from a batch of states to actions, got {got}")
     arguments = 2 if dynamics.problem.horizon is not None and takes_period(rule) else 1
     dtype = weights_dtype(rule)
 

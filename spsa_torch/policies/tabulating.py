@@ -1,5 +1,6 @@
 """From a user's rule to a table."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
-from spsa_torch.interfaces.user_code import described
+from spsa_torch.interfaces.user_code import GivenTable, described
 from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box
 from spsa_torch.policies.base import Policy
@@ -20,6 +21,8 @@ from spsa_torch.policies.tabular import ActionTable, PeriodTable, ProbabilityTab
 def tabulate(problem: Simulator, rule: Callable[..., Any]) -> TabularPolicy:
     """`rule` in every state, and every period of a horizon. An action that a state does not allow is refused."""
     horizon, state = horizon_of(problem), torch.arange(problem.states)
+    if isinstance(rule, GivenTable):
+        return _given_table(problem, rule.entries).over(problem.tuple_states)
     if isinstance(rule, Policy):
         _require_same_shape(problem, rule)
     if isinstance(rule, ProbabilityTable) and not isinstance(problem.actions, Box) and not horizon:
@@ -81,17 +84,41 @@ def _require_same_shape(problem: Simulator, policy: Policy) -> None:
         )
 
 
-def _allowed(problem: Simulator, given: Any) -> Tensor:
+def _given_table(problem: Simulator, table: Tensor) -> ActionTable | PeriodTable:
+    """Under a horizon it may have a column for each period, as a result's has."""
+    (states, *parts), horizon = _shape(problem), horizon_of(problem)
+    each = math.prod(parts)
+    if horizon and table.shape[:2] == (states, horizon) and table.numel() == states * horizon * each:
+        return PeriodTable(torch.stack([_allowed(problem, now, "start") for now in table.unbind(1)], dim=1))
+    if table.shape[:1] != (states,) or table.numel() != states * each:
+        numbers, periods = (
+            f" of {each} numbers" * (each > 1),
+            f", or for each state and each of {horizon} periods",
+        )
+        raise InputError(
+            f"start must have an action{numbers} for each of the {states} states{periods * bool(horizon)}; "
+            f"got a table of shape {tuple(table.shape)}"
+        )
+    actions = _allowed(problem, table, "start")
+    return PeriodTable(torch.stack([actions] * horizon, dim=1)) if horizon else ActionTable(actions)
+
+
+def _shape(problem: Simulator) -> tuple[int, ...]:
+    """Of an action for each state."""
+    space = problem.actions
+    return tuple(space.low.shape) if isinstance(space, Box) else (problem.states, *space.values.shape[1:])
+
+
+def _allowed(problem: Simulator, given: Any, name: str = "the rule") -> Tensor:
     """A terminal state's action does not matter, so any that is allowed stands in for it."""
-    space, feasible = problem.actions, problem.feasible
-    shape = space.low.shape if isinstance(space, Box) else (problem.states, *space.values.shape[1:])
+    space, feasible, shape = problem.actions, problem.feasible, _shape(problem)
     try:
         actions = torch.as_tensor(given, dtype=torch.float64).detach()
     except (TypeError, ValueError):
         actions = torch.empty(0)
     if actions.shape[:1] != shape[:1] or actions.numel() != torch.Size(shape).numel():
         raise InputError(
-            f"for {problem.states} states the rule must return actions of shape {tuple(shape)}, "
+            f"for {problem.states} states the rule must return actions of shape {shape}, "
             f"got {described(given)}. {batch_advice(problem)}"
         )
     actions = actions.reshape(shape)
@@ -106,6 +133,6 @@ def _allowed(problem: Simulator, given: Any) -> Tensor:
     if (wrong := ~close & ~problem.terminal).any():
         state = int(wrong.byte().argmax())
         raise InputError(
-            f"the rule takes the action {actions[state].tolist()} in state {state}, which does not allow it"
+            f"{name} takes the action {actions[state].tolist()} in state {state}, which does not allow it"
         )
     return nearest

@@ -1,6 +1,8 @@
 """Training from Python."""
 
 import contextlib
+import os
+import reprlib
 import signal
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,6 +21,7 @@ from spsa_torch._errors import InputError
 from spsa_torch.interfaces.environments import as_problem
 from spsa_torch.interfaces.problem import Problem
 from spsa_torch.interfaces.tabular import Values
+from spsa_torch.interfaces.user_code import GivenTable
 from spsa_torch.interfaces.vector import VectorSimulator
 from spsa_torch.problems import building
 from spsa_torch.runtime import folder
@@ -87,6 +90,16 @@ def fit(
         >>> result.status, result.gap < 0.01
         ('finished', True)
     """
+    _require("algorithm", algorithm, str, "a method's name")
+    _require("out", out, str | os.PathLike, "a folder's path")
+    _require("options", options, Mapping, "a dict from names to values")
+    for name in options or {}:
+        if not isinstance(name, str):
+            raise InputError(f"options must have the options' names as its keys, got {name!r}")
+    _require("device", device, str | int | torch.device, 'a device or its name, such as "cuda"')
+    flags = {"resume": resume, "allow_import": allow_import, "progress": progress, "distributed": distributed}
+    for name, flag in flags.items():
+        _require(name, flag, int | np.bool_, "True or False")
     given_problem = as_problem(problem)
     own = None if isinstance(given_problem, str | Path) else given_problem
     home = None if out is None else Path(out)
@@ -135,6 +148,12 @@ def fit(
     return result
 
 
+def _require(name: str, given: Any, kinds: Any, wanted: str) -> None:
+    """For the arguments that the config does not check. None stands for one that is left out."""
+    if given is not None and not isinstance(given, kinds):
+        raise InputError(f"{name} must be {wanted}, got {reprlib.repr(given)}")
+
+
 def _listed(name: str, given: Any, kind: type) -> list[Any]:
     """Of an argument that takes one of Lightning's objects, several, or none."""
     items = list(given) if isinstance(given, Iterable) else [given] if given else []
@@ -148,9 +167,11 @@ def _listed(name: str, given: Any, kind: type) -> list[Any]:
 def _rule(start: Any) -> Callable[..., Any] | None:
     """None for a run's folder, which the config holds."""
     if isinstance(start, list | tuple | torch.Tensor | np.ndarray):
-        return lambda *_: start
+        return GivenTable(start)
     if not (start is None or isinstance(start, str | Path) or callable(start)):
-        raise InputError(f"start must be a function from states to actions, or a run's folder; got {start!r}")
+        raise InputError(
+            f"start must be a function from states to actions, a table of actions, or a run's folder; got {start!r}"
+        )
     return start if callable(start) else None
 
 
