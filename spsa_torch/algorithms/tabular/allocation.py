@@ -37,10 +37,11 @@ def sample_in_rounds(
     model.outliers = SharedOutliers(_kinds(model))
     model.extend(_first_draws(model, budget) if model.small else budget // model.pairs, generator)
     values, occupancy = model.evaluate(own), np.ones(len(own))
-    for share in _ROUNDS[1:]:
+    for share in _ROUNDS[1 if _may_narrow(model, budget) else 2 :]:
         if (left := share * budget - model.transitions) >= model.pairs:
+            visited = model.occupancy(own)  # first, while the model may still have its factors
             best, values = model.solve(values)
-            occupancy = model.occupancy(best) + model.occupancy(own)
+            occupancy = model.occupancy(best) + visited
             if not model.periods:
                 model.narrow(_contenders(model, values, model.outliers) | kept)
             _extend(model, occupancy, left, generator)
@@ -51,9 +52,12 @@ def sample_by_occupancy(
     model: EmpiricalModel, occupancy: np.ndarray, budget: int, generator: torch.Generator
 ) -> None:
     """The same where the occupancy is known, and every action counts."""
-    model.extend(_first_draws(model, budget), generator)
-    if (left := budget - model.transitions) >= model.pairs:
-        _extend(model, occupancy, left, generator)
+    _extend(model, occupancy, budget, generator, _first_draws(model, budget))
+
+
+def _may_narrow(model: EmpiricalModel, budget: int) -> bool:
+    """Whether a middle round could drop an action. If not, it is not worth its solve and its calls of the simulator."""
+    return not model.periods and _ROUNDS[1] * budget >= AMPLE_DRAWS * model.pairs
 
 
 def _kinds(model: EmpiricalModel) -> np.ndarray:
@@ -91,13 +95,20 @@ def _contenders(model: EmpiricalModel, values: np.ndarray, outliers: SharedOutli
     return model.allowed & torch.from_numpy(stays | (model.draws < AMPLE_DRAWS)[:, None])
 
 
-def _extend(model: EmpiricalModel, occupancy: np.ndarray, budget: float, generator: torch.Generator) -> None:
-    """A state's noise costs its occupancy over its draws. The sum of that is least with draws as its root."""
+def _extend(
+    model: EmpiricalModel, occupancy: np.ndarray, budget: float, generator: torch.Generator, least: int = 0
+) -> None:
+    """A state's noise costs its occupancy over its draws. The sum of that is least with draws as its root.
+
+    Every state gets about the `least` draws first.
+    """
     places = model.sampled.sum(1).numpy()
     weights = np.sqrt(occupancy)
     weights = (1 - _EVEN_SHARE) * weights / (weights @ places or 1.0) + _EVEN_SHARE / model.pairs
-    lacking = (weights * (budget + model.draws @ places) / (weights @ places) - model.draws).clip(0)
     draws = max(int(budget / (_GRAIN * model.pairs)), 1)
-    multiples = (lacking * budget / (draws * lacking @ places)).astype(np.int64)
+    even = least // draws
+    wanted = weights * (budget + model.draws @ places) / (weights @ places)
+    lacking, left = (wanted - model.draws - even * draws).clip(0), budget - even * draws * model.pairs
+    multiples = even + (lacking * left / (draws * lacking @ places or 1.0)).astype(np.int64)
     if multiples @ places:
         model.extend(draws, generator, multiples)

@@ -37,6 +37,7 @@ _MOST_STRATIFIED = 2**15  # transitions: it doubles the time, and scant samples 
 _VANISHING = 1e-7  # the discount's rate, per transition
 # The same for a policy's cost alone, which needs less precision than a choice between actions.
 _LONG_RUN = 1e-11
+_SLIGHT = 1e-4  # a share of the cost that is not worth another solve
 _MOST_SMALL_STATES = 2000
 _ROUNDING = 1e-12
 _DENSE = 4  # states for each draw, up to which counting them is quicker than sorting the draws
@@ -119,8 +120,11 @@ class EmpiricalModel:
 
     def cost_of(self, policy: np.ndarray) -> float:
         """As ``cost(evaluate(policy))``, but a small model's average is rid of even a very slow transient's cost."""
-        cost = self.cost(self.evaluate(policy))
+        cost = self.cost(values := self.evaluate(policy))
         if self.simulator.discount or not self.small:
+            return cost
+        # No state's average is below the least value's, so that bounds what the transient can have cost.
+        if cost - self.cost(np.full_like(values, values.min())) <= _SLIGHT * abs(cost):
             return cost
         bellman = self._means(_LONG_RUN)
         visits = bellman.visits(policy, self.simulator.start.numpy())

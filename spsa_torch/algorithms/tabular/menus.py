@@ -56,6 +56,8 @@ class Menu:
         """`policy` as an `EmpiricalModel` takes it."""
         if isinstance(policy, ProbabilityTable):
             return policy.probabilities.numpy()
+        if not isinstance(self.simulator.actions, Box):
+            return self.add(policy.actions).reshape(self.simulator.states, -1)
         columns = policy.actions.unbind(1) if isinstance(policy, PeriodTable) else [policy.actions]
         return np.stack([self.add(actions) for actions in columns], axis=1)
 

@@ -3,13 +3,20 @@
 A policy is a table of places, (states, 1), or of their probabilities, (states, places).
 """
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from spsa_torch.exact.sparse_solver import SparseSolver
 
 _ROUNDING = 1e-12
 _MOST_ITERATIONS = 100
+_MOST_DENSE_STATES = 128  # up to which dense factors take less time than making a sparse matrix does
+_SWEEPS = 20  # of value iteration, which together take less time than a policy's factors
+
+Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class Bellman:
@@ -17,7 +24,7 @@ class Bellman:
 
     def __init__(self, moves: scipy.sparse.csr_array, costs: np.ndarray) -> None:
         self.moves, self.costs = moves, costs
-        self._latest: tuple[np.ndarray, SparseSolver] | None = None
+        self._latest: tuple[np.ndarray, Solver] | None = None
 
     def look_ahead(self, values: np.ndarray) -> np.ndarray:
         """``c + P·values``, (states, places)."""
@@ -39,22 +46,34 @@ class Bellman:
         if values is None:
             values = self.values(np.zeros((len(states), 1), np.int64))
         for iteration in range(_MOST_ITERATIONS):
+            # Along a corridor good news travel one state a sweep, so a slow solve looks further ahead.
+            for _ in range(4 * iteration + _SWEEPS * (len(states) > _MOST_DENSE_STATES)):
+                values = self.look_ahead(values).min(1)
             policy = self.look_ahead(values).argmin(1)[:, None]
             own = self.values(policy)
             ahead = self.look_ahead(own)
             values, kept = ahead.min(1), ahead[states, policy[:, 0]]
             if (kept - values <= _ROUNDING * (np.abs(kept) + np.abs(costs[states, policy[:, 0]]))).all():
                 break
-            # Along a corridor good news travel one state an iteration, so a slow solve looks further ahead.
-            for _ in range(4 * iteration):
-                values = self.look_ahead(values).min(1)
         return policy, own
 
-    def _solver(self, policy: np.ndarray) -> SparseSolver:
+    def _solver(self, policy: np.ndarray) -> Solver:
         """The last one is kept, since a policy's visits are often wanted after its values."""
         if self._latest is None or not np.array_equal(policy, self._latest[0]):
-            self._latest = policy.copy(), SparseSolver(self._system(policy))
+            dense = len(policy) <= _MOST_DENSE_STATES
+            self._latest = policy.copy(), self._dense(policy) if dense else SparseSolver(self._system(policy))
         return self._latest[1]
+
+    def _dense(self, policy: np.ndarray) -> Solver:
+        (states, places), (state, place, shares), moves = self.costs.shape, _choices(policy), self.moves
+        rows = state * places + place
+        ends = moves.indptr[rows + 1]
+        lengths = ends - moves.indptr[rows]
+        entries = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
+        cells = (states * state).repeat(lengths) + moves.indices[entries]
+        chain = np.bincount(cells, shares.repeat(lengths) * moves.data[entries], states**2)
+        factors = scipy.linalg.lu_factor(np.eye(states) - chain.reshape(states, states), check_finite=False)
+        return lambda right, transposed: scipy.linalg.lu_solve(factors, right, transposed, check_finite=False)
 
     def _system(self, policy: np.ndarray) -> scipy.sparse.csr_array:
         """I − P under the policy."""
