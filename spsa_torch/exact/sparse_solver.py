@@ -18,13 +18,14 @@ class SparseSolver:
     factors stay sparse.
     """
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, **direct: int) -> None:
+        """`direct` holds `splu`'s options for a matrix that is factorised at once."""
         self.matrix = matrix
         self.triangles: tuple[SuperLU, SuperLU] | None = None
         size = matrix.shape[0]
         rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         band = int(np.abs(rows - matrix.indices).max(initial=0))
-        self.factors = splu(matrix.tocsc()) if size * band**2 <= _MOST_DIRECT_WORK else None
+        self.factors = splu(matrix.tocsc(), **direct) if size * band**2 <= _MOST_DIRECT_WORK else None
 
     def __call__(self, right: np.ndarray, transposed: bool) -> np.ndarray:
         solution = np.zeros_like(right)

@@ -1,5 +1,6 @@
 """A context that stratifies the uniform numbers which a user's simulator draws from `samplers` or `torch.rand`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,12 @@ class Stratified(torch.overrides.TorchFunctionMode):
     The n rows of a run get one number from each n-th of the interval, in a random order. So every row has the
     distribution that it had, but their mean is far less noisy: see McKay, Beckman and Conover (1979). Equal draws stay
     equal, which keeps common random numbers. A draw is left alone unless it comes from `generator`, and just one of its
-    dimensions fits the batch.
+    dimensions fits the batch. So is one that would take a row's stratified numbers beyond `width`.
     """
 
-    def __init__(self, labels: np.ndarray, generator: torch.Generator) -> None:
+    def __init__(self, labels: np.ndarray, generator: torch.Generator, width: float = math.inf) -> None:
         super().__init__()
-        self._generator = generator
+        self._generator, self._width = generator, width
         firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
         sizes = np.diff(np.append(firsts, len(labels)))
         self.firsts, self.sizes = firsts.repeat(sizes), sizes.repeat(sizes)
@@ -34,19 +35,31 @@ class Stratified(torch.overrides.TorchFunctionMode):
         if func in (uniforms, torch.rand, torch.rand_like) and any(
             each is self._generator for each in (*args, *kwargs.values())
         ):
-            numbers = torch.as_tensor(drawn).detach()
-            below_one = 1 - torch.finfo(numbers.dtype).eps / 2
-            numbers.copy_(self._rearranged(numbers.cpu().double()).clamp_max(below_one))
+            self._rearrange(torch.as_tensor(drawn).detach())
         return drawn
 
-    def _rearranged(self, numbers: Tensor) -> Tensor:
-        if numbers.shape.count(len(self.sizes)) != 1 or not numbers.numel():
-            return numbers
-        key = numbers.shape, float(numbers.flatten()[0]), float(numbers.sum())
+    @property
+    def has_acted(self) -> bool:
+        return bool(self._done)
+
+    def shorten(self, rows: int) -> None:
+        """From now on the batch has only its first `rows`, which end with a run. They keep their numbers."""
+        self.firsts, self.sizes = self.firsts[:rows], self.sizes[:rows]
+
+    def _rearrange(self, numbers: Tensor) -> None:
+        shape, rows = numbers.shape, len(self.sizes)
+        if shape.count(rows) != 1 or not numbers.numel():
+            return
+        axis, width = shape.index(rows), numbers.numel() // rows
+        key = shape[:axis], shape[axis + 1 :], numbers.dtype, *numbers.flatten()[:2].tolist()
         if key not in self._done:
-            axis, drawn = numbers.shape.index(len(self.sizes)), numbers.numpy()
+            if width > self._width:
+                return
+            self._width -= width
+            drawn = numbers.cpu().double().numpy()
             # A permutation in each run.
             strata = (self.firsts + drawn.swapaxes(axis, -1)).argsort(-1) - self.firsts
-            within = np.random.default_rng(int(key[1] * 2**53)).random(drawn.shape).swapaxes(axis, -1)
-            self._done[key] = torch.from_numpy(((strata + within) / self.sizes).swapaxes(axis, -1))
-        return self._done[key]
+            within = np.random.default_rng(int(drawn.flat[0] * 2**53)).random(shape).swapaxes(axis, -1)
+            spread = torch.from_numpy(((strata + within) / self.sizes).swapaxes(axis, -1))
+            self._done[key] = spread.clamp_max(1 - torch.finfo(numbers.dtype).eps / 2)
+        numbers.copy_(self._done[key].narrow(axis, 0, rows))

@@ -36,7 +36,8 @@ def sample_in_rounds(
     """
     model.outliers = SharedOutliers(_kinds(model))
     model.extend(_first_draws(model, budget) if model.small else budget // model.pairs, generator)
-    values, occupancy = model.evaluate(own), np.ones(len(own))
+    occupancy = np.ones(len(own))
+    values = np.zeros(len(own)) if model.periods else model.evaluate(own)  # where policy iteration begins
     for share in _ROUNDS[1 if _may_narrow(model, budget) else 2 :]:
         if (left := share * budget - model.transitions) >= model.pairs:
             visited = model.occupancy(own)  # first, while the model may still have its factors

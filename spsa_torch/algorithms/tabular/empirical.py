@@ -33,7 +33,9 @@ from spsa_torch.optim import Box
 Sample = Callable[[Tensor, Tensor, int, torch.Generator, bool], Transitions]
 
 _SLICE = 2**17  # transitions simulated in one call
-_MOST_STRATIFIED = 2**15  # transitions: it doubles the time, and scant samples gain most
+# To stratify a number takes about as long as a quick transition does. So beyond this many transitions it is done for
+# only a few of each one's numbers, and for no more than there are actions to share them.
+_MOST_STRATIFIED, _WIDTH = 2**15, 4
 _VANISHING = 1e-7  # the discount's rate, per transition
 # The same for a policy's cost alone, which needs less precision than a choice between actions.
 _LONG_RUN = 1e-11
@@ -82,7 +84,7 @@ class EmpiricalModel:
     def extend(self, draws: int, generator: torch.Generator, multiples: np.ndarray | None = None) -> None:
         """Sample each state and action `draws` times more, or each state's own multiple of that.
 
-        A state's actions share their random numbers, and a small sample is stratified.
+        A state's actions share their random numbers, which are stratified.
         """
         sampled = self.sampled.numpy()
         counts, multiples = sampled.sum(1), np.ones_like(self.draws) if multiples is None else multiples
@@ -97,12 +99,12 @@ class EmpiricalModel:
             for first in range(0, len(states), _SLICE // size):
                 batch = states[first : first + _SLICE // size]
                 seed = int(torch.randint(2**62, (), generator=generator))
-                spread: Stratified | None = None
+                width = math.inf if scant else min(counts[batch[0]], _WIDTH)
+                spread = Stratified(batch.repeat(size), shared, width)
                 for turn in range(counts[batch[0]]):
                     state = batch[counts[batch] > turn]
-                    if scant and (spread is None or len(spread.sizes) > len(state) * size):
-                        spread = Stratified(state.repeat(size), shared)
-                    with spread or nullcontext():
+                    spread.shorten(len(state) * size)
+                    with spread if scant or not turn or spread.has_acted else nullcontext():  # it slows torch
                         outcome = self._simulate(state, places[state, turn], size, shared.manual_seed(seed))
                     entries.append(self._record(state * sampled.shape[1] + places[state, turn], *outcome))
             rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
@@ -136,9 +138,9 @@ class EmpiricalModel:
         bellman = self._bellman
         if not self.periods:
             return bellman.values(policy)
-        values = np.zeros(len(policy))
+        values, states = np.zeros(len(policy)), np.arange(len(policy))
         for chosen in policy.T[::-1]:
-            values = np.take_along_axis(bellman.look_ahead(values), chosen[:, None], 1)[:, 0]
+            values = bellman.look_ahead(values)[states, chosen]
         return values
 
     def occupancy(self, policy: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from spsa_torch.policies.tabular import TabularPolicy
 _CHECK_SHARE = 0.25  # of the budget, for the fresh samples
 _REPLICATIONS, _LEAST_REPLICATED_DRAWS = 8, 10
 _SCANT_DRAWS = 6  # of each action
+_NEGLIGIBLE = 5e-4  # a saving that is not worth checking, since the check serves to lower it
 
 
 class SampledGap(NamedTuple):
@@ -45,18 +46,21 @@ def estimate_gap(
     if (draws := (search - spent) // first.pairs) < FEWEST_DRAWS:
         return SampledGap(None, spent)
     best, values, occupancy = sample_in_rounds(first, own, menu.used(own), search - spent, generator)
-    second, spent = menu.model(own, best), spent + first.transitions
-    sample_by_occupancy(second, occupancy, budget - spent, generator)
-    hopeful = Costs(first.cost_of(own), first.cost(values))
-    fresh = Costs(second.cost_of(own), second.cost(second.evaluate(best)))
-    saving = saving_between(hopeful, fresh, scant=draws < _SCANT_DRAWS)
+    spent, scant = spent + first.transitions, draws < _SCANT_DRAWS
+    hopeful = fresh = Costs(first.cost_of(own), first.cost(values))
+    if scant or hopeful.saving > _NEGLIGIBLE:
+        second = menu.model(own, best)
+        sample_by_occupancy(second, occupancy, budget - spent, generator)
+        fresh = Costs(second.cost_of(own), second.cost(second.evaluate(best)))
+        spent += second.transitions
+    saving = saving_between(hopeful, fresh, scant)
     if saving is not None and saving < LARGE_ESTIMATE and first.stop_sharing():
         # The states that have met no rare cost may really be free of it.
         alone = Costs(first.cost(first.evaluate(own)), first.cost(first.solve(values)[1]))
         if alone.saving > max(LARGE_SAVING, hopeful.saving + LARGE_ESTIMATE):
             saving = None
     gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
-    return SampledGap(gap, spent + second.transitions)
+    return SampledGap(gap, spent)
 
 
 def savings(

@@ -58,10 +58,10 @@ class Bellman:
         return policy, own
 
     def _solver(self, policy: np.ndarray) -> Solver:
-        """The last one is kept, since a policy's visits are often wanted after its values."""
+        """Of I − P under the policy. The last one is kept, since a policy's visits are often wanted after its values."""
         if self._latest is None or not np.array_equal(policy, self._latest[0]):
             dense = len(policy) <= _MOST_DENSE_STATES
-            self._latest = policy.copy(), self._dense(policy) if dense else SparseSolver(self._system(policy))
+            self._latest = policy.copy(), self._dense(policy) if dense else self._sparse(policy)
         return self._latest[1]
 
     def _dense(self, policy: np.ndarray) -> Solver:
@@ -75,12 +75,12 @@ class Bellman:
         factors = scipy.linalg.lu_factor(np.eye(states) - chain.reshape(states, states), check_finite=False)
         return lambda right, transposed: scipy.linalg.lu_solve(factors, right, transposed, check_finite=False)
 
-    def _system(self, policy: np.ndarray) -> scipy.sparse.csr_array:
-        """I − P under the policy."""
+    def _sparse(self, policy: np.ndarray) -> Solver:
         (states, places), (state, place, shares) = self.costs.shape, _choices(policy)
         starts = np.append(0, np.bincount(state, minlength=states).cumsum())
         mixture = scipy.sparse.csr_array((shares, state * places + place, starts), (states, states * places))
-        return scipy.sparse.eye_array(states, format="csr") - mixture @ self.moves
+        system = scipy.sparse.eye_array(states, format="csr") - mixture @ self.moves
+        return SparseSolver(system, relax=1, panel_size=1)  # few columns of a sampled chain are alike
 
 
 def mean_under(policy: np.ndarray, table: np.ndarray) -> np.ndarray:
