@@ -37,6 +37,26 @@ def test_a_shorter_batch_keeps_its_common_random_numbers():
     assert drawn(torch.rand, (8, 2), [0] * 4 + [1] * 4)[:4].equal(drawn(torch.rand, (4, 2), [0] * 4))
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_shortened_context_gives_the_first_rows_their_numbers_again(axis):
+    generator = torch.Generator()
+    with Stratified(np.arange(2).repeat(4), generator) as spread:
+        whole = torch.rand((3, 8) if axis else (8, 3), generator=generator.manual_seed(0))
+        spread.shorten(4)
+        part = torch.rand((3, 4) if axis else (4, 3), generator=generator.manual_seed(0))
+    assert part.equal(whole.narrow(axis, 0, 4))
+
+
+def test_only_so_many_numbers_of_a_row_are_stratified_and_the_same_ones_each_time():
+    generator = torch.Generator()
+    spread = Stratified(np.zeros(50), generator, width=2)
+    for _ in range(2):
+        generator.manual_seed(0)
+        with spread:
+            draws = [torch.rand(50, generator=generator) for _ in range(3)]
+        assert [len((50 * each).int().unique()) == 50 for each in draws] == [True, True, False]
+
+
 @pytest.mark.parametrize("shape", [(4, 4), (8,), ()])
 def test_a_draw_that_may_not_be_by_row_is_left_alone(shape):
     assert drawn(torch.rand, shape, [0] * 4).equal(

@@ -2,7 +2,8 @@
 
 A first round samples everything alike. Each later one favours the states that either policy visits, and drops the
 worse half of every state's actions, as in Karnin, Koren and Somekh, "Almost Optimal Exploration in Multi-Armed
-Bandits" (2013). Each round takes a solve, so a large model gets only the first.
+Bandits" (2013). Each round takes a solve, so a large model gets only the first, and the middle one is left out where
+it could drop nothing.
 """
 
 import numpy as np
@@ -52,7 +53,7 @@ def sample_in_rounds(
 def sample_by_occupancy(
     model: EmpiricalModel, occupancy: np.ndarray, budget: int, generator: torch.Generator
 ) -> None:
-    """The same where the occupancy is known, and every action counts."""
+    """The same in one round, where the occupancy is known and every action counts."""
     _extend(model, occupancy, budget, generator, _first_draws(model, budget))
 
 

@@ -58,7 +58,7 @@ class Bellman:
         return policy, own
 
     def _solver(self, policy: np.ndarray) -> Solver:
-        """Of I − P under the policy. The last one is kept, since a policy's visits are often wanted after its values."""
+        """Of I − P. The last one is kept, since a policy's visits are often wanted after its values."""
         if self._latest is None or not np.array_equal(policy, self._latest[0]):
             dense = len(policy) <= _MOST_DENSE_STATES
             self._latest = policy.copy(), self._dense(policy) if dense else self._sparse(policy)

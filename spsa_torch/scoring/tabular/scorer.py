@@ -30,7 +30,7 @@ from spsa_torch.scoring.views import TabularView
 _MOST_CHEAP_STATES, _MOST_HURRIED_STATES = 2500, 10**4
 # A few long paths take far longer for each transition than training did. So a slow chain keeps this share of them.
 _NARROWEST = 1 / 2
-_HURRIED_BUDGET = 10**4
+_HURRIED_BUDGET, _SHORT_GAP_BUDGET = 10**4, 10**5
 _AMPLE_SECONDS = 1.25  # of a slow simulator
 
 
@@ -100,6 +100,10 @@ class TabularScorer(Scorer[Simulator, TabularPolicy]):
             )
         metrics = {} if isinstance(policy, PeriodTable) else model.metrics(_chain(model, policy))
         return Score(cost, None, metrics, notes)
+
+    def gap_budget(self, trained: int, reviewed: int = 0) -> int:
+        """A sample for a model costs more than one for training. Only a short run's overheads make up for that."""
+        return min(super().gap_budget(trained, reviewed), max(trained // 3, _SHORT_GAP_BUDGET))
 
     def estimate_gap(self, policy: TabularPolicy, budget: int) -> float | None:
         try:

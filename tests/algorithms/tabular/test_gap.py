@@ -3,13 +3,16 @@
 import math
 import traceback
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from spsa_torch import Box, Choices, Grid, InputError, Simulator, exact, fit, load_mdp, samplers
 from spsa_torch.algorithms.savings import Costs, saving_between
 from spsa_torch.algorithms.tabular import sampling
 from spsa_torch.algorithms.tabular.gap import estimate_gap
+from spsa_torch.algorithms.tabular.planning import Bellman
 from spsa_torch.policies.tabular import ActionTable, PeriodTable
 from spsa_torch.training.run import Run
 from tests.learners import flow, prepare
@@ -127,6 +130,61 @@ def test_a_small_sample_tells_an_optimal_queue_from_a_trapped_one():
         )
         assert small < 0.015
         assert 0.16 < large < 1.44
+
+
+class Dividends(Simulator):
+    """Pays up to 4 out of a surplus, which a premium of 2 feeds and a claim drains, until it is ruined."""
+
+    claims, chances = torch.tensor([0, 1, 3, 6, 20]), torch.tensor([0.4, 0.3, 0.2, 0.09, 0.01]).double()
+
+    def __init__(self):
+        surplus = torch.arange(61)
+        feasible = torch.arange(5) < surplus[:, None].clamp(min=1)
+        super().__init__(
+            61, Choices(5), discount=0.99, terminal=surplus == 0, start=torch.eye(61)[8], feasible=feasible
+        )
+
+    def forward(self, state, action, generator):
+        claim = self.claims[samplers.categorical(self.chances, len(state), generator=generator)]
+        return (state - action + 2 - claim).clamp(0, 60), -action.double()
+
+    def law(self, action):
+        after = ((torch.arange(61) - action + 2)[:, None] - self.claims).clamp(0, 60)
+        return torch.zeros(61, 61).double().scatter_add(
+            1, after, self.chances.expand_as(after)
+        ), -action.double()
+
+
+def test_a_large_sample_is_stratified_so_that_rare_claims_show_no_gap_at_the_optimum():
+    problem, budget = Dividends(), 10**6
+    policy = ActionTable(exact.policy_iteration(problem).actions)
+    for seed in range(8):
+        gap, spent = estimate_gap(problem, policy, budget, torch.Generator().manual_seed(seed))
+        assert gap < 0.001
+        assert spent <= 0.75 * budget  # a negligible saving is not checked
+
+
+@pytest.mark.parametrize("states", [20, 200])
+def test_a_small_model_s_dense_solves_and_a_large_one_s_sparse_ones_are_exact(states):
+    random = np.random.default_rng(0)
+    moves = 0.9 * random.dirichlet(np.ones(states), (states, 3)) * (random.random((states, 3, states)) < 0.3)
+    costs, mixed, start = (
+        random.random((states, 3)),
+        random.dirichlet(np.ones(3), states),
+        random.random(states),
+    )
+    bellman = Bellman(scipy.sparse.csr_array(moves.reshape(-1, states)), costs)
+    inverse = np.linalg.inv(np.eye(states) - np.einsum("sa,sat->st", mixed, moves))
+    assert bellman.values(mixed) == pytest.approx(inverse @ (mixed * costs).sum(1))
+    assert bellman.visits(mixed, start) == pytest.approx(start @ inverse)
+    values = bellman.policy_iteration()[1]
+    assert values == pytest.approx((costs + moves @ values).min(1))
+
+
+def test_a_long_run_s_estimate_takes_a_smaller_share_than_a_short_one_s():
+    scorer = prepare(Corridor(), "rpafa2").scorer
+    assert scorer.gap_budget(3 * 10**6) == 10**6
+    assert scorer.gap_budget(3 * 10**4) > 2 * 10**4
 
 
 class Bowl(Simulator):
