@@ -25,6 +25,7 @@ _FEWEST_PLACES = 4
 # A state that is seldom visited may still decide where the chain spends its time, so this share is spread evenly.
 _EVEN_SHARE = 0.25
 _CELLS = 8  # along each component of a box, within which actions are alike
+_WIDTH = 4  # random numbers of a transition that are stratified, however large the sample
 _GRAIN = 8  # a round's draws come in multiples of their mean over this
 
 
@@ -36,7 +37,9 @@ def sample_in_rounds(
     `own` is the policy, and `kept` a mask of the places that must not be dropped.
     """
     model.outliers = SharedOutliers(_kinds(model))
-    model.extend(_first_draws(model, budget) if model.small else budget // model.pairs, generator)
+    model.extend(
+        _first_draws(model, budget) if model.small else budget // model.pairs, generator, width=_WIDTH
+    )
     occupancy = np.ones(len(own))
     values = np.zeros(len(own)) if model.periods else model.evaluate(own)  # where policy iteration begins
     for share in _ROUNDS[1 if _may_narrow(model, budget) else 2 :]:
@@ -113,4 +116,4 @@ def _extend(
     lacking, left = (wanted - model.draws - even * draws).clip(0), budget - even * draws * model.pairs
     multiples = even + (lacking * left / (draws * lacking @ places or 1.0)).astype(np.int64)
     if multiples @ places:
-        model.extend(draws, generator, multiples)
+        model.extend(draws, generator, multiples, _WIDTH)

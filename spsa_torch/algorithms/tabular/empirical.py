@@ -33,9 +33,7 @@ from spsa_torch.optim import Box
 Sample = Callable[[Tensor, Tensor, int, torch.Generator, bool], Transitions]
 
 _SLICE = 2**17  # transitions simulated in one call
-# To stratify a number takes about as long as a quick transition does. So beyond this many transitions it is done for
-# only a few of each one's numbers, and for no more than there are actions to share them.
-_MOST_STRATIFIED, _WIDTH = 2**15, 4
+_MOST_STRATIFIED = 2**15  # transitions: to stratify all their numbers doubles the time
 _VANISHING = 1e-7  # the discount's rate, per transition
 # The same for a policy's cost alone, which needs less precision than a choice between actions.
 _LONG_RUN = 1e-11
@@ -81,10 +79,13 @@ class EmpiricalModel:
         return int(self.sampled.sum())
 
     @torch.no_grad()
-    def extend(self, draws: int, generator: torch.Generator, multiples: np.ndarray | None = None) -> None:
+    def extend(
+        self, draws: int, generator: torch.Generator, multiples: np.ndarray | None = None, width: int = 0
+    ) -> None:
         """Sample each state and action `draws` times more, or each state's own multiple of that.
 
-        A state's actions share their random numbers, which are stratified.
+        A state's actions share their random numbers, and a small sample is stratified. In a large one that is done for
+        the first `width` numbers of a transition, but for no more than there are actions to share the work.
         """
         sampled = self.sampled.numpy()
         counts, multiples = sampled.sum(1), np.ones_like(self.draws) if multiples is None else multiples
@@ -99,12 +100,14 @@ class EmpiricalModel:
             for first in range(0, len(states), _SLICE // size):
                 batch = states[first : first + _SLICE // size]
                 seed = int(torch.randint(2**62, (), generator=generator))
-                width = math.inf if scant else min(counts[batch[0]], _WIDTH)
-                spread = Stratified(batch.repeat(size), shared, width)
+                most = math.inf if scant else min(counts[batch[0]], width)
+                spread = Stratified(batch.repeat(size), shared, most) if most else None
                 for turn in range(counts[batch[0]]):
                     state = batch[counts[batch] > turn]
-                    spread.shorten(len(state) * size)
-                    with spread if scant or not turn or spread.has_acted else nullcontext():  # it slows torch
+                    if spread and turn:
+                        spread.shorten(len(state) * size)
+                        spread = spread if scant or spread.has_acted else None  # it slows every call of torch
+                    with spread or nullcontext():
                         outcome = self._simulate(state, places[state, turn], size, shared.manual_seed(seed))
                     entries.append(self._record(state * sampled.shape[1] + places[state, turn], *outcome))
             rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
