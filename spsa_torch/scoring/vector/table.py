@@ -2,6 +2,9 @@
 
 A table's estimate of the gap solves its model to the end, and runs no paths. So it is not misled by costs that come
 late, and it needs far fewer transitions where they are noisy.
+
+Queues with no limit reach ever more states, and the list is then cut off. A challenger would be drawn to the cut, where
+arrivals vanish. So the outer states allow only the policy's own action, which has to keep well clear of them.
 """
 
 import math
@@ -12,6 +15,8 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.tabular import gap
+from spsa_torch.algorithms.tabular.allocation import AMPLE_DRAWS
+from spsa_torch.algorithms.tabular.menus import Menu
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.tabular import Simulator
 from spsa_torch.interfaces.uniform_draws import Stratified
@@ -29,6 +34,9 @@ _LISTING_DRAWS, _FEWEST_ROWS = 3, 48
 _LISTING_WORK, _RELISTING = 0.15, 0.3
 _CALLS = 8  # of the simulator for each action, about
 _DETOUR = 10  # the most steps outside the listed states
+# A list that is cut off must be so many steps deep. A share of those are outer, and may get a share of the visits.
+_LEAST_DEPTH, _OUTER_DEPTH, _OUTER_VISITS = 8, 0.25, 0.03
+_PILOT_SHARE = 0.1  # of the budget, to find those visits
 _BATCH = 2**14  # of the policy's decisions
 
 
@@ -42,8 +50,11 @@ class Listing:
     def __init__(self, dynamics: Metered, actions: Tensor) -> None:
         self.dynamics, self.actions = dynamics, actions
         self.batches: list[Tensor] = []
-        self.late: list[bool] = []
-        """For each state, whether only the last period can reach it, so that it does not matter where it leads."""
+        self.depths: list[int] = []
+        """For each state, the steps in which the search has reached it."""
+        self.last = dynamics.problem.horizon
+        """The depth from which it does not matter where a state leads."""
+        self.is_cut = False
         self._known: set[bytes] = set()
         self._transitions, self._work = dynamics.transitions, dynamics.work
         self._affordable = self.budget
@@ -56,7 +67,7 @@ class Listing:
     @property
     def is_open(self) -> bool:
         """Whether it is early enough to add states and begin again."""
-        return self.dynamics.transitions > (1 - _RELISTING) * self._transitions
+        return not self.is_cut and self.dynamics.transitions > (1 - _RELISTING) * self._transitions
 
     @property
     def is_overdrawn(self) -> bool:
@@ -64,17 +75,20 @@ class Listing:
         return self.dynamics.work < -_LISTING_WORK * self._work
 
     def extend(self, found: Tensor, generator: torch.Generator) -> bool:
-        """Add these states and all that follow them. Returns False once they are too many."""
+        """Add these states and all that follow them. Returns False if they are too many, and cannot be cut off."""
         dynamics, actions = self.dynamics, self.actions
         horizon, depth = dynamics.problem.horizon, 0
         price = max(_FEWEST_DRAWS * len(actions), (horizon or 0) // _DECISIONS)
         most = min(self._affordable // price, _MOST_STATES)
         least_work = dynamics.work - _LISTING_WORK * self._work if math.isfinite(self._work) else 0.0
+        is_first = not self.batches
         while len(states := self._add(found)):
             if len(self._known) > most or dynamics.work < least_work or not self.is_open:
-                return False
+                del self.batches[-1]
+                self.is_cut, self.last = True, depth
+                return is_first and not horizon and depth >= _LEAST_DEPTH
             depth += 1
-            self.late += [depth == horizon] * len(states)
+            self.depths += [depth] * len(states)
             if depth == horizon:
                 break
             pairs = _allowed(dynamics, states, actions).nonzero()
@@ -101,6 +115,11 @@ class ListedSimulator(Simulator):
         count, tree = len(states) + dynamics.can_end, scipy.spatial.KDTree(_entries(states))
         feasible = torch.ones(count, len(actions), dtype=torch.bool)
         feasible[: len(states)] = _allowed(dynamics, states, actions)
+        policy, depths = _tabulated(listing, states, count, actor), torch.tensor(listing.depths)
+        late, outer = depths == (listing.last or 0), torch.zeros(count, dtype=torch.bool)
+        if listing.is_cut:
+            outer[: len(states)] = depths > (1 - _OUTER_DEPTH) * depths.max()
+            feasible[outer] = torch.arange(len(actions)) == policy.actions[outer, None]
         super().__init__(
             count,
             Choices(len(actions)),
@@ -111,6 +130,7 @@ class ListedSimulator(Simulator):
             feasible=feasible,
         )
         self._listing, self._states, self._tree, self._actor = listing, states, tree, actor
+        self.policy, self._late, self._outer = policy, late, outer
         self._timed = True  # a duration other than 1 may be as rare as a loss
 
     def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
@@ -122,7 +142,7 @@ class ListedSimulator(Simulator):
         listing, dynamics = self._listing, self._listing.dynamics
         step = _step(dynamics, self._states[state], listing.actions[action], state, generator)
         after, away = self._numbered(step)
-        rows = (away & ~torch.tensor(listing.late)[state]).nonzero()[:, 0]
+        rows = (away & ~self._late[state]).nonzero()[:, 0]
         if len(rows) and listing.is_open:
             raise _UnlistedError(step.paths.state[rows])
         cost, duration, weight = (
@@ -146,18 +166,12 @@ class ListedSimulator(Simulator):
         ended = (step.discount.cpu() == 0) & self._listing.dynamics.can_end
         return nearest.masked_fill(ended, self._tree.n), (distance > 0) & ~ended
 
-    def tabulated(self) -> ActionTable | PeriodTable:
-        """The policy."""
-        actor, states, periods = self._actor, self._states, self._listing.dynamics.problem.horizon
-        period = torch.arange(periods, device=states.device).repeat(len(states)) if periods else None
-        paths = Paths(states.repeat_interleave(periods or 1, 0), period)
-        taken = torch.cat(
-            [actor(paths.take(slice(row, row + _BATCH))) for row in range(0, len(paths.state), _BATCH)]
-        )
-        numbers = scipy.spatial.KDTree(_entries(self._listing.actions)).query(_entries(taken))[1]
-        table = torch.zeros(self.states, periods or 1, dtype=torch.int64)
-        table[: len(states)] = torch.from_numpy(numbers).view(len(states), -1)
-        return PeriodTable(table) if periods else ActionTable(table[:, 0])
+    def outer_visits(self, budget: int, generator: torch.Generator) -> float:
+        """The share of the policy's visits that fall on the outer states."""
+        menu = Menu(self)
+        model = menu.model(own := menu.places(self.policy))
+        model.extend(min(max(budget // model.pairs, _LISTING_DRAWS), AMPLE_DRAWS), generator)
+        return float(model.occupancy(own) @ self._outer.numpy())
 
 
 def table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> float | None:
@@ -173,11 +187,30 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> f
     listing, found = Listing(dynamics, actions), first
     while listing.extend(found, generator):
         table = ListedSimulator(listing, first, actor)
+        if (
+            listing.is_cut
+            and table.outer_visits(int(_PILOT_SHARE * listing.budget), generator) > _OUTER_VISITS
+        ):
+            return None
         try:
-            return gap.estimate_gap(table, table.tabulated(), listing.budget, generator).gap
+            return gap.estimate_gap(table, table.policy, listing.budget, generator).gap
         except _UnlistedError as error:
             (found,) = error.args
     return None
+
+
+def _tabulated(listing: Listing, states: Tensor, count: int, actor: Actor) -> ActionTable | PeriodTable:
+    """The policy, as a table of `count` states."""
+    periods = listing.dynamics.problem.horizon
+    period = torch.arange(periods, device=states.device).repeat(len(states)) if periods else None
+    paths = Paths(states.repeat_interleave(periods or 1, 0), period)
+    taken = torch.cat(
+        [actor(paths.take(slice(row, row + _BATCH))) for row in range(0, len(paths.state), _BATCH)]
+    )
+    numbers = scipy.spatial.KDTree(_entries(listing.actions)).query(_entries(taken))[1]
+    table = torch.zeros(count, periods or 1, dtype=torch.int64)
+    table[: len(states)] = torch.from_numpy(numbers).view(len(states), -1)
+    return PeriodTable(table) if periods else ActionTable(table[:, 0])
 
 
 def _listed_actions(dynamics: Dynamics, most: int) -> Tensor | None:
