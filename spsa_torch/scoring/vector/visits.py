@@ -1,5 +1,6 @@
 """The states in which the estimate of a gap tries its moves: the policy's own, and those that straying paths reach."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ _WHOLE_SHARE = 0.5  # the same, for paths up to a far horizon
 _WHOLE_PATHS, _WHOLE_PASSES = 24, 10  # about the least that the searches take, of paths up to the horizon
 _LUMP = 10  # times the mean cost of a period
 _MOST_STRAYING = 0.5  # the share of its steps in which a path makes a random move
+_STUBBORN = 1 / 3  # the share of the exploring paths that keep to a move for the longest time
 
 
 class Whole(NamedTuple):
@@ -135,7 +137,7 @@ class Subject(NamedTuple):
         """Of paths that make a random move now and then, each at a rate of its own."""
         first, steps = self._first(budget, generator)
         chances = _MOST_STRAYING * torch.linspace(0, 1, len(first.state) + 1)[1:] ** 2
-        return self._follow(first, self._straying(moves, chances, 1.0, generator), steps, generator)
+        return self._follow(first, self._straying(moves, chances, torch.tensor(1), generator), steps, generator)
 
     def explored_states(self, moves: Moves, budget: int, generator: torch.Generator) -> Paths:
         """Of paths that keep to a random move for a while, and so reach states that the policy never does.
@@ -148,24 +150,25 @@ class Subject(NamedTuple):
         if self.settled:
             anew = torch.arange(count, device=first.state.device) % 2 == 0
             first = first.where(anew, drawn(self.settled, count, generator))
-        holds = SHORTEST ** torch.linspace(0, 1, count)
-        straying = self._straying(moves, torch.full((count,), _MOST_STRAYING), 1 / holds, generator)
+        holds = (SHORTEST ** torch.linspace(0, 1 / (1 - _STUBBORN), count)).long().clamp_max(SHORTEST)
+        straying = self._straying(moves, torch.full((count,), _MOST_STRAYING), holds, generator)
         explored = self._follow(first, straying, steps, generator)
         return Paths.cat([first, explored, self.passed or first])
 
-    def _straying(
-        self, moves: Moves, chances: Tensor, changes: Tensor | float, generator: torch.Generator
-    ) -> Actor:
-        """With the chances `changes` a path thinks again, and then with `chances` it takes to a random move."""
-        count = len(chances)
-        held = torch.full((count,), -1)
+    def _straying(self, moves: Moves, chances: Tensor, holds: Tensor, generator: torch.Generator) -> Actor:
+        """Each path thinks again after its `holds` steps, and then with its `chances` takes to a random move.
+
+        They begin with all the moves in turn, so that none is left untried by chance.
+        """
+        count, steps = len(chances), itertools.count(1)
+        held = torch.arange(count) % len(moves)
 
         def stray(paths: Paths) -> Tensor:
             nonlocal held
-            straying, changing = torch.rand(2, count, generator=generator)
+            action, straying = moves.apply(paths, self.actor(paths), held), torch.rand(count, generator=generator)
             move = torch.randint(len(moves), (count,), generator=generator).where(straying < chances, -1)
-            held = move.where(changing < changes, held)
-            return moves.apply(paths, self.actor(paths), held)
+            held = move.where(next(steps) % holds == 0, held)
+            return action
 
         return stray
 
