@@ -15,6 +15,7 @@ from spsa_torch.scoring.vector.values import TRANSITIONS_TO_FOLLOW, fitted_value
 from spsa_torch.scoring.vector.visits import drawn
 
 _MOST_BUMPS = 128
+_RIDGE = 10.0  # on all but the linear terms, since most of a gain is noise where the policy is good
 _SKETCH = 32  # random directions, along which a state's leverage is measured
 
 
@@ -54,14 +55,21 @@ class Advantages:
         return gains.where(leverage <= self._farthest, 0.0), leverage * self._noise
 
     def _sampled_gains(self, tried: Tried) -> Tensor:
+        """(origins, 2·moves): the gains, and then what the values' errors may have added to them."""
         paths, cost, duration, discount, _ = tried.step
-        ahead = (cost - self.values.average_cost * duration).cpu() + discount.cpu() * self.values(paths)
-        own, others = ahead.view(-1, len(tried)).tensor_split([1])
-        return (own - others).T
+        ahead = discount.cpu()[:, None] * self.values.with_errors(paths)
+        ahead[:, 0] += (cost - self.values.average_cost * duration).cpu()
+        own, others = ahead.view(-1, len(tried), 2).tensor_split([1])
+        return (own - others).permute(1, 2, 0).flatten(1)
 
     def _fit(self, seen: list[Tensor], sampled: list[Tensor], generator: torch.Generator) -> None:
-        """A ridge regression of each move's sampled gain on what was seen, batch by batch."""
-        gram, moments, squares = self._basis.penalty.clone(), torch.zeros(()), torch.zeros(())
+        """A ridge regression of each move's sampled gain on what was seen, batch by batch.
+
+        A fitted gain's error comes from the noise in the transitions, and from the values' errors, as far as they
+        are fitted too. Both are taken to grow with the leverage.
+        """
+        penalty = self._basis.penalty(_RIDGE, _RIDGE)
+        gram, moments, squares = penalty.clone(), torch.zeros(()), torch.zeros(())
         for features, gains in zip(map(self._basis, seen), sampled, strict=True):
             weights = self._basis.emphasis(features).sqrt()[:, None].double()
             features, gains = weights * features, weights * gains
@@ -70,6 +78,9 @@ class Advantages:
         inverse = torch.linalg.cholesky_ex(gram).L.inverse()
         solution = inverse.T @ (inverse @ moments)
         sketch = torch.randn(len(gram), _SKETCH, generator=generator) / math.sqrt(_SKETCH)
-        self._root, self._weights = inverse.T.float() @ sketch, solution.float()
+        self._root, self._weights = inverse.T.float() @ sketch, solution[:, : len(self.moves)].float()
         self._farthest = (self._basis(seen[0]) @ self._root).norm(dim=1).max()
-        self._noise = ((squares - (moments * solution).sum(0)).clamp_min(0) / sum(map(len, seen))).sqrt()
+        explained, misled = (moments * solution).sum(0).chunk(2)
+        freedom = len(gram) - inverse.square().sum(0) @ penalty.diagonal()
+        variance = (squares[: len(self.moves)] - explained).clamp_min(0) / sum(map(len, seen))
+        self._noise = (variance + misled / freedom).sqrt()

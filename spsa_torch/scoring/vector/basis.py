@@ -9,7 +9,7 @@ from spsa_torch.policies.vector_encoding import Encoding, product_pairs, product
 _MOST_CROSSED = 32  # entries
 _FINENESS = 2  # there are no hidden layers, so the ramps have to show every kink
 _FARTHEST = 1e4  # spreads from the centre, which keeps the sums of squared products in float32's range
-_SMOOTH_PENALTY = 1e-3
+_LINEAR_PENALTY = 1e-3
 
 
 class Basis:
@@ -35,9 +35,12 @@ class Basis:
         self.centres = distinct[torch.randperm(len(distinct), generator=generator)[:bumps]]
         distances = torch.cdist(self.centres, self.centres).sort(1).values
         self.widths = distances[:, min(self.entries + 1, len(distances) - 1)].square().clamp_min(1e-4)
-        smooth, local = 1 + self.entries + self.pairs.shape[1], len(self.ramps) + len(self.centres)
-        self.penalty = torch.tensor([_SMOOTH_PENALTY] * smooth + [1.0] * local, dtype=torch.float64).diag()
-        """A ridge that leaves to the quadratic whatever it can explain."""
+
+    def penalty(self, quadratic: float, local: float) -> Tensor:
+        """A diagonal ridge with these entries for the products, and for the ramps and the bumps."""
+        sizes = torch.tensor([1 + self.entries, self.pairs.shape[1], len(self.ramps) + len(self.centres)])
+        ridges = torch.tensor([_LINEAR_PENALTY, quadratic, local], dtype=torch.float64)
+        return ridges.repeat_interleave(sizes).diag()
 
     def __call__(self, seen: Tensor) -> Tensor:
         """float32 (n, features). The first is 1, and the standardised entries follow it."""

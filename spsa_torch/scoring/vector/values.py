@@ -3,6 +3,7 @@
 They are fitted mostly to the differences between paths on common random numbers, in which most of the noise cancels.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -20,10 +21,10 @@ _MET_WEIGHT = 0.05  # in choosing those, of a move that has led where the policy
 _LEVEL_WEIGHT = 0.1  # of the mean of those paths, beside their differences
 # Rates, per step, of further discounts that may steady the fit; and by what share the fits to two halves may differ.
 _DAMPINGS, _AGREEMENT = (0.0, 0.002, 0.006, 0.02), 0.25
-_ROUNDING, _DOUBLE_ROUNDING = (
-    1e-6,
-    1e-10,
-)  # ridges, for each row, that outweigh the errors of sums in float32 and 64
+# Ridges to choose among. The products get a small share of it, so that they explain whatever they can.
+_RIDGES, _QUADRATIC_SHARE = (1.0, 10.0, 100.0, 1000.0), 1e-3
+# Ridges, for each row, that outweigh the errors of sums in float32 and in float64.
+_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-10
 _FEWEST_ROWS = 20  # in a period, for each term of its quadratic
 
 
@@ -61,7 +62,7 @@ class LinearValues:
 
     Where the system mixes slowly, a little noise can make the values many times too large, or flip their sign. They
     are then discounted towards their mean, by as little as makes two halves of the paths agree, or nearly as well as
-    they can.
+    they can. The ridge is the one with which each half best foretells the other's own fit.
     """
 
     def __init__(self, dynamics: Dynamics, basis: Basis, sample: Tensor, runs: list[list[Followed]]) -> None:
@@ -72,16 +73,25 @@ class LinearValues:
         self._mean = weights @ features.double() / weights.sum()
         deviations = weights.sqrt()[:, None] * (features - self._mean)
         damping = 0.0 if dynamics.problem.horizon else self._steady_damping(halves, deviations)
-        self._weights, self.average_cost = self._solve(halves.sum(0), damping), 0.0
+        sums = halves.sum(0)
+        fits = torch.stack([self._values_of(halves, damping, ridge) for ridge in _RIDGES])
+        misses = fits - fits[0].flip(0)
+        best = int((misses @ sums[:, : len(sums)] * misses).sum((1, 2)).nan_to_num(math.inf).argmin())
+        weights, self.average_cost = self._solve(sums, damping, _RIDGES[best]), 0.0
         if self._average:
-            self.average_cost, self._weights[0] = float(self._weights[0]), 0.0
+            self.average_cost, weights[0] = float(weights[0]), 0.0
+        self._weights = torch.stack([weights, (fits[best, 0] - fits[best, 1]) / 2], 1).float()
 
     def __call__(self, paths: Paths) -> Tensor:
-        return (self._basis(entries_of(paths)) @ self._weights.float()).double()
+        return self.with_errors(paths)[:, 0]
+
+    def with_errors(self, paths: Paths) -> Tensor:
+        """(n, 2): the values, and half of the difference between the halves' values, which is like their error."""
+        return (self._basis(entries_of(paths)) @ self._weights).double()
 
     def _steady_damping(self, halves: Tensor, deviations: Tensor) -> float:
         def disagreement(damping: float) -> float:
-            one, other = (deviations @ self._solve(2 * half, damping) for half in halves)
+            one, other = self._values_of(halves, damping, _RIDGES[0]) @ deviations.T
             return float((2 * (one - other).norm() / (one + other).norm()).nan_to_num(0.0))
 
         if disagreement(0.0) <= _AGREEMENT:
@@ -90,13 +100,20 @@ class LinearValues:
         enough = max(_AGREEMENT, 2 * min(found.values()))
         return min(each for each in _DAMPINGS if found[each] <= enough)
 
-    def _solve(self, sums: Tensor, damping: float) -> Tensor:
+    def _values_of(self, halves: Tensor, damping: float, ridge: float) -> Tensor:
+        """The weights of each half's values."""
+        weights = torch.stack([self._solve(half, damping, ridge) for half in halves])
+        weights[:, 0] *= not self._average
+        return weights
+
+    def _solve(self, sums: Tensor, damping: float, ridge: float) -> Tensor:
         """The values' weights. Under the average cost, that cost takes the constant feature's place."""
         now, change, paid = sums.split([len(sums), len(sums), 2], 1)
         matrix = change + damping * (now - torch.outer(now[:, 0], self._mean))
         if self._average:
             matrix[:, 0] = paid[:, 0]
-        matrix += self._basis.penalty + _ROUNDING * self._rows * torch.eye(len(matrix))
+        matrix += self._basis.penalty(_QUADRATIC_SHARE * ridge, ridge)
+        matrix.diagonal().add_(_ROUNDING * self._rows)
         return torch.linalg.solve_ex(matrix, paid[:, 1]).result
 
     def _temporal_differences(self, steps: list[Followed]) -> Tensor:
@@ -158,6 +175,10 @@ class PeriodValues:
     def __call__(self, paths: Paths) -> Tensor:
         assert paths.period is not None
         return (self._terms(paths) * self._weights[paths.period.cpu()]).sum(1)
+
+    def with_errors(self, paths: Paths) -> Tensor:
+        """As for `LinearValues`, but the errors are not known."""
+        return torch.nn.functional.pad(self(paths)[:, None], (0, 1))
 
     def _terms(self, paths: Paths) -> Tensor:
         scores = (paths.state.to("cpu", torch.float64) - self._centre) / self._spread
