@@ -43,7 +43,9 @@ class Costs(NamedTuple):
         return saved and (saved / abs(self.challenger) if self.challenger else math.inf)
 
 
-def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float | None:
+def saving_between(
+    hopeful: Costs, fresh: Costs, scant: bool = False, noise_share: float = 1.0
+) -> float | None:
     """From the costs in the challenger's own model, and on fresh samples. None if they are too far apart to tell.
 
     From `scant` draws of each action, they are if they differ at all.
@@ -53,9 +55,13 @@ def saving_between(hopeful: Costs, fresh: Costs, scant: bool = False) -> float |
     within a quarter of the gap until b is four times the gap. From noise alone it is b/7, and since no
     gap is negative, an F below −H counts as −H. Only chance makes F the larger, and the estimate is then a weighted
     mean of the two.
+
+    A policy that was learned from over seven times the challenger's samples has suffered less than b/7 from noise. The
+    ratio of the samples is then the `noise_share`, and the exponent is stretched so that noise alone gives that of b.
     """
     high, low = hopeful.saving, fresh.saving
-    saving = high * math.exp(min(max(low / high, -1), 1) - 1) if high > _ROUNDING else 0.0
+    stretch = max(-math.log(noise_share) / 2, 1.0)
+    saving = high * math.exp(stretch * (min(max(low / high, -1), 1) - 1)) if high > _ROUNDING else 0.0
     if low > high > _ROUNDING:
         saving += _FRESH_WEIGHT * (low - high)
     return None if saving < LARGE_ESTIMATE and high - low > (_ROUNDING if scant else VAGUE) else saving

@@ -26,7 +26,7 @@ from spsa_torch.scoring.comparison import Comparison, PathCosts
 from spsa_torch.scoring.vector.improvement import estimate_gap
 from spsa_torch.scoring.vector.rollouts import quick_cost, simulate
 from spsa_torch.scoring.vector.slices import Visits
-from spsa_torch.scoring.vector.work import allowed_search, allowed_work
+from spsa_torch.scoring.vector.work import allowed_work
 
 _QUICK_STATES = 10**5  # the most states of an exact cost for the learning curve
 _BASELINE_STATES = 250_000  # and for a baseline
@@ -143,11 +143,11 @@ class VectorScorer(Scorer[VectorSimulator, Policy]):
                 mean, (low, _) = table.difference("learned", name)
                 if low > 0 and math.isfinite(mean) and table[name].cost:
                     gaps.append(mean / abs(table[name].cost))
-        work = searched = math.inf
-        if self.training is not None:
-            work, searched = allowed_work(*self.training), allowed_search(self.training[0])
+        work, trained = (
+            (allowed_work(*self.training), self.training[0]) if self.training else (math.inf, None)
+        )
         actor = self._quick_actor(policy)
-        found = estimate_gap(self.dynamics, actor, budget, self.seed, settled, work, searched)
+        found = estimate_gap(self.dynamics, actor, budget, self.seed, settled, work, trained)
         return max(gaps if found is None else [found, *gaps], default=None)
 
     def savings(self, policy: Policy, other: Policy, budget: int) -> np.ndarray:

@@ -23,7 +23,7 @@ _WHOLE_SHARE = 0.5  # the same, for paths up to a far horizon
 _WHOLE_PATHS, _WHOLE_PASSES = 24, 10  # about the least that the searches take, of paths up to the horizon
 _LUMP = 10  # times the mean cost of a period
 _MOST_STRAYING = 0.5  # the share of its steps in which a path makes a random move
-_STUBBORN = 1 / 3  # the share of the exploring paths that keep to a move for the longest time
+_STUBBORN = 1 / 3  # the share of the exploring paths that keep to a move for over SHORTEST steps
 
 
 class Whole(NamedTuple):
@@ -152,7 +152,7 @@ class Subject(NamedTuple):
         if self.settled:
             anew = torch.arange(count, device=first.state.device) % 2 == 0
             first = first.where(anew, drawn(self.settled, count, generator))
-        holds = (SHORTEST ** torch.linspace(0, 1 / (1 - _STUBBORN), count)).long().clamp_max(SHORTEST)
+        holds = (SHORTEST ** torch.linspace(0, 1 / (1 - _STUBBORN), count)).long()
         straying = self._straying(moves, torch.full((count,), _MOST_STRAYING), holds, generator)
         explored = self._follow(first, straying, steps, generator)
         return Paths.cat([first, explored, self.passed or first])
