@@ -20,9 +20,7 @@ from spsa_torch.scoring.vector.work import OutOfWorkError
 _STEP_SHARES, _CHAIN_SHARES = (0.06, 0.06, 0.3), (0.04, 0.16, 0.3)
 _CAUTION = (0.0, 1.0, 3.0)  # each challenger makes the moves whose gain exceeds so many standard errors
 _FEWEST_STATES, _USUAL_PATHS = 100, 192
-
-SURE_SAVING = 0.025
-"""A challenger that has surely saved this share takes the policy's place."""
+_SURE_SAVING = 0.025
 
 
 class Challenger(NamedTuple):
@@ -36,6 +34,11 @@ class Challenger(NamedTuple):
     def proved(self) -> float:
         """A saving that it has at least."""
         return self.measured.at_least(1)
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether it has surely saved enough to take the policy's place."""
+        return self.measured.at_least(2) > _SURE_SAVING
 
     @property
     def shortfall(self) -> float:
@@ -107,7 +110,7 @@ def look_ahead(subject: Subject, share: float, generator: torch.Generator) -> li
 
     trial = Trial(dynamics, None, act, 2, max(subject.span, shortest), for_trial, generator)
     before, saving = math.inf, trial.plain(1)
-    while saving.at_least(1) > SURE_SAVING and saving.at_least(-1) < before:
+    while saving.at_least(1) > _SURE_SAVING and saving.at_least(-1) < before:
         trial.thin(max(trial.count // 2, FEWEST_PATHS))
         more = min(trial.steps, LONGEST - trial.steps, dynamics.steps_left(trial.count, 2))
         if trial.has_ended or 2 * more < trial.steps:

@@ -5,10 +5,13 @@ challengers, which then run beside the policy on common random numbers. The firs
 and the second is a step of policy iteration. A challenger that surely saves much takes the policy's place, a further
 step follows, and the savings add up.
 
+A table whose list of states is cut off cannot see beyond it, and so is followed by the first search.
+
 The last step measures what is left. The fitted advantages along a challenger's paths sum to what it should save
 (Kakade and Langford, "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high.
 What it does save is too low. The gap lies between the two. A small estimate is withheld if the policy seems trapped,
-if its paths have not settled, or if even the most cautious challenger has done much harm.
+if its paths have not settled, if the coarse model promises much and its policy is no worse, or if even the most
+cautious challenger has done much harm.
 """
 
 import contextlib
@@ -22,7 +25,7 @@ from spsa_torch._errors import DivergedError, InputError
 from spsa_torch.algorithms.savings import LARGE_ESTIMATE, LARGE_SAVING, VAGUE, Costs, saving_between
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths
-from spsa_torch.scoring.vector.challengers import SURE_SAVING, Challenger, improvement_step, look_ahead
+from spsa_torch.scoring.vector.challengers import Challenger, improvement_step, look_ahead
 from spsa_torch.scoring.vector.table import table_gap
 from spsa_torch.scoring.vector.visits import Subject
 from spsa_torch.scoring.vector.work import Metered, OutOfWorkError, allowed_search, straying
@@ -47,15 +50,26 @@ def estimate_gap(
     The transitions that the policy was `trained` on limit those of the searches, and say how much noise it has met.
     """
     metered, actor = Metered(dynamics.problem, budget, work), straying()(actor)
+    subject, generator, table = Subject(metered, actor, settled), stream(seed, "improvement"), None
     # The simulator need not hold where the policy never goes.
     with contextlib.suppress(InputError, DivergedError):
-        if (gap := table_gap(metered, actor, stream(seed, "table"))) is not None:
-            return gap
-    noise_share = 1.0
+        table = table_gap(metered, actor, stream(seed, "table"))
     if trained:
-        metered.transitions = min(metered.transitions, allowed_search(trained))
-        noise_share = max(metered.transitions, 1) / trained
-    return searched_gap(Subject(metered, actor, settled), stream(seed, "improvement"), noise_share)
+        most = allowed_search(trained) * (_FAR_SHARE if table else 1)
+        metered.transitions = min(metered.transitions, int(most))
+    if table:
+        return max(table.gap, _far_gap(subject, generator)) if table.is_cut else table.gap
+    return searched_gap(subject, generator, max(metered.transitions, 1) / trained if trained else 1.0)
+
+
+def _far_gap(subject: Subject, generator: torch.Generator) -> float:
+    """By a look far ahead alone, if its challenger surely saves much."""
+    try:
+        (challenger,) = look_ahead(subject.with_span(generator), _NEAR_SHARE, generator)
+    except (OutOfWorkError, InputError):
+        return 0.0
+    saving = max(challenger.measured.share, _promised(challenger))
+    return _less(challenger.expected.own, saving).gap if challenger.is_sure else 0.0
 
 
 @torch.no_grad()
@@ -73,7 +87,7 @@ def searched_gap(subject: Subject, generator: torch.Generator, noise_share: floa
             found = search(subject, share, generator)
         except (OutOfWorkError, InputError):  # the simulator need not hold where the policy never goes
             return []
-        if sure := [each for each in found if each.measured.at_least(2) > SURE_SAVING]:
+        if sure := [each for each in found if each.is_sure]:
             winners.append(max(sure, key=lambda each: each.proved))
             subject = subject.succeeded_by(winners[-1].actor, winners[-1].ends)
         return found
@@ -87,7 +101,8 @@ def searched_gap(subject: Subject, generator: torch.Generator, noise_share: floa
         costs = _less(last[-1].expected.own, max([saving, *map(_far_saving, far)]))
         backfired = last[-1].measured.at_least(-2) < -LARGE_SAVING
         if costs.gap <= LARGE_ESTIMATE:
-            return None if subject.doubtful or backfired else costs.gap
+            hinted = any(each.expected.saving > VAGUE and each.measured.share > 0 for each in far)
+            return None if subject.doubtful or backfired or hinted else costs.gap
     else:
         return None
     # The gap is large. If even a coarse chain's policy is a match for this one, the chain's promise counts too.

@@ -8,6 +8,7 @@ arrivals vanish. So the outer states allow only the policy's own action, which h
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
@@ -15,7 +16,6 @@ import torch
 from torch import Tensor
 
 from spsa_torch.algorithms.tabular import gap
-from spsa_torch.algorithms.tabular.allocation import AMPLE_DRAWS
 from spsa_torch.algorithms.tabular.menus import Menu
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.tabular import Simulator
@@ -36,8 +36,15 @@ _CALLS = 8  # of the simulator for each action, about
 _DETOUR = 10  # the most steps outside the listed states
 # A list that is cut off must be so many steps deep. A share of those are outer, and may get a share of the visits.
 _LEAST_DEPTH, _OUTER_DEPTH, _OUTER_VISITS = 8, 0.25, 0.03
-_PILOT_SHARE = 0.1  # of the budget, to find those visits
+_PILOT_SHARE = 0.1  # of the table's budget, to find those visits
+_CUT_SHARE = 0.75  # of the budget, for such a table; the rest is left for a look beyond it
 _BATCH = 2**14  # of the policy's decisions
+
+
+class TableGap(NamedTuple):
+    gap: float
+    is_cut: bool
+    """Whether the list was cut off, so that a better policy may lie beyond it."""
 
 
 class _UnlistedError(Exception):
@@ -62,7 +69,9 @@ class Listing:
     @property
     def budget(self) -> int:
         """The transitions that are left for a table."""
-        return int(self.dynamics.transitions_for(1, _CALLS * len(self.actions)))
+        return int(
+            self.dynamics.transitions_for(_CUT_SHARE if self.is_cut else 1, _CALLS * len(self.actions))
+        )
 
     @property
     def is_open(self) -> bool:
@@ -170,17 +179,17 @@ class ListedSimulator(Simulator):
         """The share of the policy's visits that fall on the outer states."""
         menu = Menu(self)
         model = menu.model(own := menu.places(self.policy))
-        model.extend(min(max(budget // model.pairs, _LISTING_DRAWS), AMPLE_DRAWS), generator)
+        model.extend(min(max(budget // model.pairs, _LISTING_DRAWS), _FEWEST_DRAWS), generator)
         return float(model.occupancy(own) @ self._outer.numpy())
 
 
-def table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> float | None:
-    """None if there are too many states and actions for the budget. Little of it has then been spent."""
+def table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> TableGap | None:
+    """None if there are too many states and actions for the budget. Most of it is then left."""
     with dynamics.tabulating():
         return _table_gap(dynamics, actor, generator)
 
 
-def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> float | None:
+def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> TableGap | None:
     if (actions := _listed_actions(dynamics, dynamics.transitions // _FEWEST_DRAWS)) is None:
         return None
     first = dynamics.start(_FIRST_STATES, generator).state
@@ -193,7 +202,8 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> f
         ):
             return None
         try:
-            return gap.estimate_gap(table, table.policy, listing.budget, generator).gap
+            share = gap.estimate_gap(table, table.policy, listing.budget, generator).gap
+            return None if share is None else TableGap(share, listing.is_cut)
         except _UnlistedError as error:
             (found,) = error.args
     return None

@@ -12,7 +12,13 @@ from spsa_torch.algorithms.savings import LARGE_ESTIMATE, Costs
 from spsa_torch.interfaces.randomness import stream
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.scoring.vector.challengers import Challenger, improvement_step
-from spsa_torch.scoring.vector.improvement import _after, _step_saving, estimate_gap, searched_gap
+from spsa_torch.scoring.vector.improvement import (
+    _after,
+    _far_saving,
+    _step_saving,
+    estimate_gap,
+    searched_gap,
+)
 from spsa_torch.scoring.vector.trial import Saving
 from spsa_torch.scoring.vector.visits import Subject
 from spsa_torch.scoring.vector.work import Metered, allowed_work
@@ -167,7 +173,65 @@ def test_a_rare_loss_does_not_spoil_the_values():
     def rule(state):  # its exact gap is 1.5%
         return ((state + 0.5) / torch.tensor([0.32, 0.16, 0.06]) ** 0.7).argmin(1)
 
-    assert all(0.005 < estimated(Routing(), rule, seed) < 0.045 for seed in range(6))
+    found = [estimated(Routing(), rule, seed) for seed in range(12)]
+    assert 0.01 < statistics.median(found) < 0.0225
+    assert max(found) < 0.045
+
+
+class Lake(VectorSimulator):
+    """A shallow lake starts murky. It clears only if next to no phosphorus is let in for some tens of years."""
+
+    def __init__(self):
+        super().__init__(Box(0.005, 0.6), discount=0.99)
+
+    def initial_state(self, count, generator):
+        return torch.full((count, 1), 1.5, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        noise = (0.05 * torch.randn(state.shape, generator=generator)).exp()
+        return (0.48 * state + state**2 / (1 + state**2) + action) * noise, (state**2 - action.log())[:, 0]
+
+
+@pytest.mark.slow
+def test_a_basin_that_takes_tens_of_steps_to_reach_is_found():
+    def cost(rule):
+        generator = torch.Generator().manual_seed(0)
+        state, total = Lake().initial_state(1000, generator), 0.0
+        for year in range(800):
+            state, paid = Lake()(state, rule(state), generator)
+            total += 0.99**year * float(paid.mean())
+        return total
+
+    def murky(state):
+        return 0 * state + 0.1
+
+    gap = cost(murky) / cost(lambda state: (0.2 - 0.35 * state).clamp(0.005, 0.08)) - 1
+    assert gap > 0.1
+    found = [estimated(Lake(), murky, seed, budget=10**5) for seed in range(8)]
+    assert all(each is None or each > LARGE_ESTIMATE for each in found)
+    assert statistics.median(each or 0 for each in found) == pytest.approx(gap, rel=0.3)
+
+
+class Newsvendors(VectorSimulator):
+    """Six of them. The state holds the forecasts of their demands, whose errors have a standard deviation of 3."""
+
+    def __init__(self):
+        super().__init__(Box([0.0] * 6, [50.0] * 6))
+
+    def initial_state(self, count, generator):
+        return 20 + 5 * torch.randn(count, 6, generator=generator, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        left = action - state - 3 * torch.randn(state.shape, generator=generator)
+        return self.initial_state(len(state), generator), (left.relu() + 4 * (-left).relu()).sum(1)
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_fit_with_many_features_is_not_taken_for_a_gap():
+    def best(state):
+        return (state + 3 * statistics.NormalDist().inv_cdf(0.8)).clamp(0, 50)
+
+    assert estimated(Newsvendors(), best, budget=6 * 10**5) < LARGE_ESTIMATE
 
 
 class Put(VectorSimulator):
@@ -351,6 +415,22 @@ def test_a_small_promise_needs_no_precise_trial_and_a_large_one_does():
 def test_a_promise_of_the_whole_cost_counts_only_if_something_is_saved():
     assert judged(*[(140, -7, 2)] * 3) is None
     assert judged(*[(140, 30, 2)] * 3) > 0.3
+
+
+def test_a_trial_that_cannot_tell_a_tenth_of_the_cost_confirms_no_promise():
+    assert judged(*[(60, -5, 15)] * 2, (0, 0, 0)) is None
+
+
+def test_noise_alone_counts_as_much_less_as_training_had_more_samples():
+    found = challengers(*[(4, -5, 0.1)] * 2, (0, 0, 0))
+    assert _step_saving(found) == _step_saving(found, 0.5) == pytest.approx(0.04 / math.e**2)
+    assert _step_saving(found, 0.05) == pytest.approx(0.04 * 0.05)
+
+
+def test_a_coarse_chains_large_promise_counts_once_it_has_saved_anything():
+    proved, unproved = challengers((20, 4, 2.3), (20, 1, 2.3))
+    assert _far_saving(proved) > 0.05
+    assert _far_saving(unproved) < 0
 
 
 def test_what_the_last_step_promises_is_added_to_what_has_been_proved():

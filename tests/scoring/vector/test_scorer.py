@@ -10,7 +10,7 @@ from spsa_torch.problems.building import shipped_problem
 from spsa_torch.problems.vector.lost_sales import CappedBaseStock
 from spsa_torch.reporting import pages
 from spsa_torch.scoring.vector.scorer import VectorScorer
-from spsa_torch.scoring.vector.work import allowed_search, allowed_work
+from spsa_torch.scoring.vector.work import allowed_work
 from spsa_torch.training.verdicts import gap_notes
 from tests.closed_forms import Corridor, Regulator, Replacement, constant, feedback
 
@@ -179,8 +179,8 @@ def test_a_run_limits_the_estimates_work_unless_its_budget_is_given(score_budget
         "spsa_torch.scoring.vector.scorer.estimate_gap", lambda *given: works.extend(given[-2:])
     )
     result = fit(Regulator(horizon=5), budget=3e3, score_budget=score_budget, progress=False)
-    limits = [allowed_work(result.transitions, result.updates), allowed_search(result.transitions)]
-    assert works == ([math.inf] * 2 if score_budget else limits)
+    limits = [allowed_work(result.transitions, result.updates), result.transitions]
+    assert works == ([math.inf, None] if score_budget else limits)
 
 
 def test_a_budget_too_small_for_an_estimate_is_noted():

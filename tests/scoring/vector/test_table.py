@@ -195,14 +195,89 @@ def test_a_long_horizon_takes_no_more_transitions(level, gap):
     assert found == pytest.approx(gap, abs=0.01)
 
 
-class Endless(Crew):
+class Endless(VectorSimulator):
+    """A queue with no limit, and a server that works for a fee. A job arrives with a chance of 0.3."""
+
+    def __init__(self, holding_cost):
+        super().__init__(Choices(3))
+        self.holding_cost = holding_cost
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.int64)
+
     def forward(self, state, action, generator):
-        luck = torch.rand(state.shape, generator=generator)
-        return (state + (luck < 0.4).double() - (luck > 1 - action / 20).double()).relu(), state[:, 0]
+        luck = torch.rand(len(state), generator=generator)
+        after = state[:, 0] + (luck < 0.3).long() - (luck > 1 - 0.1 - 0.25 * action).long()
+        return after.relu()[:, None], self.holding_cost * state[:, 0] + action**2
+
+    def cost(self, threshold):
+        """Of the rule that works slowly on one job or more, and quickly from the threshold on."""
+        jobs = torch.arange(3000).double()
+        effort = (jobs > 0).double() + (jobs >= threshold)
+        weights = (0.3 / (0.1 + 0.25 * effort)).cumprod(0)
+        return float(weights @ (self.holding_cost * jobs + effort**2) / weights.sum())
+
+
+def cut_off(problem, rule, seed=0, work=SHORT_RUN):
+    metered = Metered(problem, 10**5, work)
+    return table_gap(
+        metered, lambda paths: rule(paths.state[:, 0]), torch.Generator().manual_seed(seed)
+    ), metered
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threshold", [2, 5, 30])
+def test_a_queue_with_no_limit_gets_a_tables_estimate(threshold):
+    problem = Endless(0.3)
+    truth = problem.cost(threshold) / min(map(problem.cost, range(1, 40))) - 1
+    for seed in range(3):
+        found, metered = cut_off(problem, lambda jobs: (jobs > 0).long() + (jobs >= threshold), seed)
+        assert found.gap == pytest.approx(truth, rel=0.2, abs=0.005)
+        assert metered.transitions >= 0
+
+
+@pytest.mark.slow
+def test_no_challenger_gains_by_losing_jobs_where_the_list_is_cut():
+    """To idle at the cut would save nearly all of the cost. The true optimum must serve every job, at about 0.8."""
+    problem = Endless(1e-4)
+    found, _ = cut_off(problem, lambda jobs: (jobs > 0).long())
+    truth = problem.cost(math.inf) / 0.8 - 1
+    assert truth / 2 < found.gap < 2 * truth
+
+
+class Climb(VectorSimulator):
+    """Each step up costs 0.1, and a height of 40 or more halves the cost. Two coins' tallies swell the states."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 3, dtype=torch.int64)
+
+    def forward(self, state, action, generator):
+        tallies = (state[:, 1:] + 1) * (torch.rand(len(state), 2, generator=generator) < 0.4)
+        height = (state[:, 0] + 2 * action - 1).relu()
+        return torch.column_stack([height, tallies]), 2 + 0.1 * action - (height >= 40).double()
+
+
+@pytest.mark.slow
+def test_a_better_policy_beyond_the_cut_is_found():
+    table, _ = cut_off(Climb(), torch.zeros_like)
+    assert table.is_cut
+    assert table.gap < 0.001
+    assert estimated(Climb(), always(0)) == pytest.approx(2 / 1.05 - 1, rel=0.3)
 
 
 @pytest.mark.parametrize("work", [SHORT_RUN, math.inf])
-@pytest.mark.parametrize("problem", [Endless(0), Springs(), Shelf(Box(0, 9)), Shelf(Integers(0, 10**9))])
+def test_a_policy_that_reaches_the_cut_is_left_to_the_searches(work):
+    found, metered = cut_off(Endless(0.3), torch.zeros_like, work=work)
+    assert found is None
+    assert metered.transitions > 0.6 * 10**5
+    assert metered.work >= 0.8 * work
+
+
+@pytest.mark.parametrize("work", [SHORT_RUN, math.inf])
+@pytest.mark.parametrize("problem", [Springs(), Shelf(Box(0, 9)), Shelf(Integers(0, 10**9))])
 def test_a_problem_that_is_no_table_leaves_most_of_the_budget_to_the_searches(problem, work):
     metered = Metered(problem, 10**5, work)
     assert table_gap(metered, None, torch.Generator().manual_seed(0)) is None
