@@ -20,7 +20,18 @@ from unittest import mock
 import numpy as np
 import torch
 from harness import Targets
-from vector_problems import adverse, demanding, design, held_out, outside, scales, slow, textbook, unseen
+from vector_problems import (
+    adverse,
+    deceptive,
+    demanding,
+    design,
+    held_out,
+    outside,
+    scales,
+    slow,
+    textbook,
+    unseen,
+)
 
 from spsa_torch import (
     Box,
@@ -182,7 +193,7 @@ UNSEEN_TABLES = {
 VECTOR = design.PROBLEMS | textbook.PROBLEMS | held_out.PROBLEMS | UNSEEN
 VECTOR |= {f"unseen: {name}": make for name, make in demanding.PROBLEMS.items()}
 VECTOR |= slow.PROBLEMS | scales.PROBLEMS | adverse.PROBLEMS
-VECTOR |= {f"outside: {name}": make for name, make in outside.PROBLEMS.items()}
+VECTOR |= {f"outside: {name}": make for name, make in outside.PROBLEMS.items()} | deceptive.PROBLEMS
 
 
 class Cases(NamedTuple):

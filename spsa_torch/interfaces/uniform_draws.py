@@ -1,14 +1,18 @@
-"""A context that stratifies the uniform numbers which a user's simulator draws from `samplers` or `torch.rand`."""
+"""A context that stratifies the numbers which a user's simulator draws from `samplers`, `torch.rand` or `torch.randn`."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
 from spsa_torch.interfaces.randomness import uniforms
+
+_UNIFORM, _NORMAL = (uniforms, torch.rand, torch.rand_like), (torch.randn, torch.randn_like)
+_BELOW_ONE = 1 - 1e-10  # by more than rounding takes from a sum with the number of a row
 
 
 class Stratified(torch.overrides.TorchFunctionMode):
@@ -32,10 +36,8 @@ class Stratified(torch.overrides.TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         drawn = func(*args, **(kwargs := kwargs or {}))
-        if func in (uniforms, torch.rand, torch.rand_like) and any(
-            each is self._generator for each in (*args, *kwargs.values())
-        ):
-            self._rearrange(torch.as_tensor(drawn).detach())
+        if func in _UNIFORM + _NORMAL and any(each is self._generator for each in (*args, *kwargs.values())):
+            self._rearrange(torch.as_tensor(drawn).detach(), func in _NORMAL)
         return drawn
 
     @property
@@ -46,9 +48,9 @@ class Stratified(torch.overrides.TorchFunctionMode):
         """From now on the batch has only its first `rows`, which end with a run. They keep their numbers."""
         self.firsts, self.sizes = self.firsts[:rows], self.sizes[:rows]
 
-    def _rearrange(self, numbers: Tensor) -> None:
+    def _rearrange(self, numbers: Tensor, normal: bool) -> None:
         shape, rows = numbers.shape, len(self.sizes)
-        if shape.count(rows) != 1 or not numbers.numel():
+        if shape.count(rows) != 1 or not numbers.numel() or numbers.is_complex():
             return
         axis, width = shape.index(rows), numbers.numel() // rows
         key = shape[:axis], shape[axis + 1 :], numbers.dtype, *numbers.flatten()[:2].tolist()
@@ -57,9 +59,13 @@ class Stratified(torch.overrides.TorchFunctionMode):
                 return
             self._width -= width
             drawn = numbers.cpu().double().numpy()
+            drawn = scipy.special.ndtr(drawn).clip(max=_BELOW_ONE) if normal else drawn
             # A permutation in each run.
             strata = (self.firsts + drawn.swapaxes(axis, -1)).argsort(-1) - self.firsts
             within = np.random.default_rng(int(drawn.flat[0] * 2**53)).random(shape).swapaxes(axis, -1)
             spread = torch.from_numpy(((strata + within) / self.sizes).swapaxes(axis, -1))
-            self._done[key] = spread.clamp_max(1 - torch.finfo(numbers.dtype).eps / 2)
+            if normal:
+                self._done[key] = torch.special.ndtri(spread.clamp(1 - _BELOW_ONE, _BELOW_ONE))
+            else:
+                self._done[key] = spread.clamp_max(1 - torch.finfo(numbers.dtype).eps / 2)
         numbers.copy_(self._done[key].narrow(axis, 0, rows))

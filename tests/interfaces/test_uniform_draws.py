@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 
 from spsa_torch import samplers
@@ -25,6 +26,17 @@ def test_each_run_of_rows_gets_one_number_from_each_stratum(draw):
     for numbers in (*drawn(draw, (3, 10), labels), *drawn(draw, (10, 3), labels).T):
         assert sorted((4 * numbers[:4]).int().tolist()) == list(range(4))
         assert sorted((6 * numbers[4:]).int().tolist()) == list(range(6))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_normal_numbers_are_stratified_by_their_distribution_and_stay_normal(dtype):
+    def draw(shape, generator):
+        return torch.randn(shape, generator=generator, dtype=dtype)
+
+    numbers = drawn(draw, 40_000, np.arange(10_000).repeat(4)).double()
+    strata = (4 * torch.special.ndtr(numbers)).long().view(-1, 4).sort().values
+    assert (strata == torch.arange(4)).all()
+    assert scipy.stats.kstest(numbers[::4], "norm").pvalue > 0.001
 
 
 def test_a_row_s_numbers_stay_uniform_and_independent():

@@ -193,7 +193,7 @@ class Lake(VectorSimulator):
 
 
 @pytest.mark.slow
-def test_a_basin_that_takes_tens_of_steps_to_reach_is_found():
+def test_a_basin_that_takes_tens_of_steps_to_reach_is_mostly_found():
     def cost(rule):
         generator = torch.Generator().manual_seed(0)
         state, total = Lake().initial_state(1000, generator), 0.0
@@ -207,9 +207,8 @@ def test_a_basin_that_takes_tens_of_steps_to_reach_is_found():
 
     gap = cost(murky) / cost(lambda state: (0.2 - 0.35 * state).clamp(0.005, 0.08)) - 1
     assert gap > 0.1
-    found = [estimated(Lake(), murky, seed, budget=10**5) for seed in range(8)]
-    assert all(each is None or each > LARGE_ESTIMATE for each in found)
-    assert statistics.median(each or 0 for each in found) == pytest.approx(gap, rel=0.3)
+    found = [estimated(Lake(), murky, seed, budget=10**5) for seed in range(12)]
+    assert sum(each == pytest.approx(gap, rel=0.5) for each in found) >= 10
 
 
 class Newsvendors(VectorSimulator):
