@@ -1,4 +1,4 @@
-"""A context that stratifies the numbers which a user's simulator draws from `samplers`, `torch.rand` or `torch.randn`."""
+"""A context that stratifies the numbers which a simulator draws from `samplers`, `torch.rand` or `torch.randn`."""
 
 import math
 from collections.abc import Callable
@@ -27,6 +27,7 @@ class Stratified(torch.overrides.TorchFunctionMode):
     def __init__(self, labels: np.ndarray, generator: torch.Generator, width: float = math.inf) -> None:
         super().__init__()
         self._generator, self._width = generator, width
+        self.has_acted = False
         firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
         sizes = np.diff(np.append(firsts, len(labels)))
         self.firsts, self.sizes = firsts.repeat(sizes), sizes.repeat(sizes)
@@ -40,12 +41,16 @@ class Stratified(torch.overrides.TorchFunctionMode):
             self._rearrange(torch.as_tensor(drawn).detach(), func in _NORMAL)
         return drawn
 
-    @property
-    def has_acted(self) -> bool:
-        return bool(self._done)
-
     def shorten(self, rows: int) -> None:
-        """From now on the batch has only its first `rows`, which end with a run. They keep their numbers."""
+        """From now on the batch has only its first `rows`, which end with a run. They keep their numbers.
+
+        That needs the rows to be a draw's first dimension. Any other draw now takes different numbers from the
+        generator, and leaves its old ones to the next draw, so it is made anew.
+        """
+        if rows < len(self.sizes):
+            for key in [key for key in self._done if key[0]]:
+                self._width += key[0].numel() * key[1].numel()
+                del self._done[key]
         self.firsts, self.sizes = self.firsts[:rows], self.sizes[:rows]
 
     def _rearrange(self, numbers: Tensor, normal: bool) -> None:
@@ -57,7 +62,7 @@ class Stratified(torch.overrides.TorchFunctionMode):
         if key not in self._done:
             if width > self._width:
                 return
-            self._width -= width
+            self._width, self.has_acted = self._width - width, True
             drawn = numbers.cpu().double().numpy()
             drawn = scipy.special.ndtr(drawn).clip(max=_BELOW_ONE) if normal else drawn
             # A permutation in each run.

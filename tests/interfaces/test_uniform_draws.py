@@ -49,14 +49,24 @@ def test_a_shorter_batch_keeps_its_common_random_numbers():
     assert drawn(torch.rand, (8, 2), [0] * 4 + [1] * 4)[:4].equal(drawn(torch.rand, (4, 2), [0] * 4))
 
 
-@pytest.mark.parametrize("axis", [0, 1])
-def test_a_shortened_context_gives_the_first_rows_their_numbers_again(axis):
+def test_a_shortened_context_gives_the_first_rows_their_numbers_again():
     generator = torch.Generator()
     with Stratified(np.arange(2).repeat(4), generator) as spread:
-        whole = torch.rand((3, 8) if axis else (8, 3), generator=generator.manual_seed(0))
+        whole = torch.rand(8, 3, generator=generator.manual_seed(0))
         spread.shorten(4)
-        part = torch.rand((3, 4) if axis else (4, 3), generator=generator.manual_seed(0))
-    assert part.equal(whole.narrow(axis, 0, 4))
+        part = torch.rand(4, 3, generator=generator.manual_seed(0))
+    assert part.equal(whole[:4])
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_shortened_context_keeps_a_row_s_numbers_independent(axis):
+    generator = torch.Generator()
+    with Stratified(np.arange(4).repeat(1000), generator) as spread:
+        for rows in (4000, 2000):
+            spread.shorten(rows)
+            pair = torch.rand((2, rows) if axis else (rows, 2), generator=generator.manual_seed(0))
+            numbers = torch.cat([pair if axis else pair.T, torch.rand(2, rows, generator=generator)])
+            assert (numbers.corrcoef() - torch.eye(4)).abs().max() < 0.1
 
 
 def test_only_so_many_numbers_of_a_row_are_stratified_and_the_same_ones_each_time():

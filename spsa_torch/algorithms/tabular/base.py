@@ -71,7 +71,7 @@ class TabularMethod(Algorithm):
             return
         at_the_end = self.transitions + self.step_cost > self.budget
         budget = int(_REVIEW_SHARE * self.transitions)
-        gap, spent = estimate_gap(self.problem, self.policy(), budget, self.generator, self.sampler.sample)
+        gap, spent, _ = estimate_gap(self.problem, self.policy(), budget, self.generator, self.sampler.sample)
         self.transitions, self.reviewed = self.transitions + spent, self.reviewed + spent
         self.next_review = UNLIMITED if at_the_end else 2 * self.transitions
         small = gap is not None and gap <= self.target_gap * (_LENIENCE if at_the_end else 1)

@@ -27,6 +27,8 @@ class SampledGap(NamedTuple):
     gap: float | None
     """A share of the better policy's cost; None if the budget is too small to tell."""
     transitions: int
+    occupancy: np.ndarray | None = None
+    """Each state's share of the policy's visits plus that of the challenger's, for a model of up to 2,000 states."""
 
 
 def estimate_gap(
@@ -60,7 +62,7 @@ def estimate_gap(
         if alone.saving > max(LARGE_SAVING, hopeful.saving + LARGE_ESTIMATE):
             saving = None
     gap = None if saving is None else Costs(hopeful.own, hopeful.own - saving * hopeful.scale).gap
-    return SampledGap(gap, spent)
+    return SampledGap(gap, spent, occupancy)
 
 
 def savings(

@@ -5,7 +5,7 @@ challengers, which then run beside the policy on common random numbers. The firs
 and the second is a step of policy iteration. A challenger that surely saves much takes the policy's place, a further
 step follows, and the savings add up.
 
-A table whose list of states is cut off cannot see beyond it, and so is followed by the first search.
+A table whose list of states is cut off cannot see beyond it, so the first search follows if it has found little.
 
 The last step measures what is left. The fitted advantages along a challenger's paths sum to what it should save
 (Kakade and Langford, "Approximately Optimal Approximate Reinforcement Learning", 2002), which noise makes too high.
@@ -58,18 +58,18 @@ def estimate_gap(
         most = allowed_search(trained) * (_FAR_SHARE if table else 1)
         metered.transitions = min(metered.transitions, int(most))
     if table:
-        return max(table.gap, _far_gap(subject, generator)) if table.is_cut else table.gap
+        return (_far_gap(subject, generator) or table.gap) if table.may_hide_more else table.gap
     return searched_gap(subject, generator, max(metered.transitions, 1) / trained if trained else 1.0)
 
 
-def _far_gap(subject: Subject, generator: torch.Generator) -> float:
+def _far_gap(subject: Subject, generator: torch.Generator) -> float | None:
     """By a look far ahead alone, if its challenger surely saves much."""
     try:
         (challenger,) = look_ahead(subject.with_span(generator), _NEAR_SHARE, generator)
     except (OutOfWorkError, InputError):
-        return 0.0
+        return None
     saving = max(challenger.measured.share, _promised(challenger))
-    return _less(challenger.expected.own, saving).gap if challenger.is_sure else 0.0
+    return _less(challenger.expected.own, saving).gap if challenger.is_sure else None
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
+from spsa_torch.algorithms.savings import LARGE_ESTIMATE
 from spsa_torch.algorithms.tabular import gap
 from spsa_torch.algorithms.tabular.menus import Menu
 from spsa_torch.interfaces.actions import Choices
@@ -36,15 +37,21 @@ _CALLS = 8  # of the simulator for each action, about
 _DETOUR = 10  # the most steps outside the listed states
 # A list that is cut off must be so many steps deep. A share of those are outer, and may get a share of the visits.
 _LEAST_DEPTH, _OUTER_DEPTH, _OUTER_VISITS = 8, 0.25, 0.03
+_LAST_VISITS = 1e-3  # the most that a challenger may pay to the very last states
 _PILOT_SHARE = 0.1  # of the table's budget, to find those visits
 _CUT_SHARE = 0.75  # of the budget, for such a table; the rest is left for a look beyond it
 _BATCH = 2**14  # of the policy's decisions
 
 
 class TableGap(NamedTuple):
-    gap: float
+    gap: float | None
+    """None if the list was cut off, and what lies outside it has proved to matter."""
     is_cut: bool
     """Whether the list was cut off, so that a better policy may lie beyond it."""
+
+    @property
+    def may_hide_more(self) -> bool:
+        return self.is_cut and self.gap is not None and self.gap <= LARGE_ESTIMATE
 
 
 class _UnlistedError(Exception):
@@ -125,7 +132,8 @@ class ListedSimulator(Simulator):
         feasible = torch.ones(count, len(actions), dtype=torch.bool)
         feasible[: len(states)] = _allowed(dynamics, states, actions)
         policy, depths = _tabulated(listing, states, count, actor), torch.tensor(listing.depths)
-        late, outer = depths == (listing.last or 0), torch.zeros(count, dtype=torch.bool)
+        late, outer = torch.zeros(2, count, dtype=torch.bool)
+        late[: len(states)] = depths == (listing.last or 0)
         if listing.is_cut:
             outer[: len(states)] = depths > (1 - _OUTER_DEPTH) * depths.max()
             feasible[outer] = torch.arange(len(actions)) == policy.actions[outer, None]
@@ -140,6 +148,10 @@ class ListedSimulator(Simulator):
         )
         self._listing, self._states, self._tree, self._actor = listing, states, tree, actor
         self.policy, self._late, self._outer = policy, late, outer
+        self._draws, self._detoured = (
+            0,
+            0.0,
+        )  # and by how much the costs on detours have differed from those before
         self._timed = True  # a duration other than 1 may be as rare as a loss
 
     def forward(self, state: Tensor, action: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
@@ -157,12 +169,14 @@ class ListedSimulator(Simulator):
         cost, duration, weight = (
             each.to("cpu", copy=True) for each in (step.cost, step.duration, step.discount)
         )
-        paths = step.paths.take(rows)
+        paths, before = step.paths.take(rows), cost.clone()
+        self._draws += len(state)
         for _ in range(_DETOUR):
             if not len(rows) or listing.is_overdrawn:
                 break
             step = dynamics.step(paths, self._actor(paths), generator)
             cost[rows] += weight[rows] * step.cost.cpu()
+            self._detoured += float((step.cost.cpu() - before[rows]).abs().sum())
             duration[rows] += step.duration.cpu()
             weight[rows] *= step.discount.cpu()
             after[rows], away = self._numbered(step)
@@ -175,12 +189,25 @@ class ListedSimulator(Simulator):
         ended = (step.discount.cpu() == 0) & self._listing.dynamics.can_end
         return nearest.masked_fill(ended, self._tree.n), (distance > 0) & ~ended
 
-    def outer_visits(self, budget: int, generator: torch.Generator) -> float:
-        """The share of the policy's visits that fall on the outer states."""
-        menu = Menu(self)
-        model = menu.model(own := menu.places(self.policy))
-        model.extend(min(max(budget // model.pairs, _LISTING_DRAWS), _FEWEST_DRAWS), generator)
-        return float(model.occupancy(own) @ self._outer.numpy())
+    def cut_gap(self, generator: torch.Generator) -> TableGap | None:
+        """For a list that is cut off. None, after few transitions, if the policy comes too near the cut.
+
+        A challenger that gets through to the cut saves what is lost there. And no other action is tried on a detour,
+        so the gap means little if detours bear a larger share of the cost.
+        """
+        menu, listing = Menu(self), self._listing
+        pilot = menu.model(own := menu.places(self.policy))
+        draws = int(_PILOT_SHARE * listing.budget) // pilot.pairs
+        pilot.extend(draws := min(max(draws, _LISTING_DRAWS), _FEWEST_DRAWS), generator)
+        if (visits := pilot.occupancy(own)) @ self._outer.numpy() > _OUTER_VISITS:
+            return None
+        share, _, occupancy = gap.estimate_gap(self, self.policy, listing.budget, generator)
+        if share is None or occupancy is None:
+            return None
+        usual_cost = visits @ np.abs(pilot.costs).sum(1) / draws
+        hidden = self._detoured > max(share, LARGE_ESTIMATE) * usual_cost * self._draws
+        leaked = share > LARGE_ESTIMATE and occupancy @ self._late.numpy() > _LAST_VISITS
+        return TableGap(None if hidden or leaked else share, True)
 
 
 def table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> TableGap | None:
@@ -196,14 +223,11 @@ def _table_gap(dynamics: Metered, actor: Actor, generator: torch.Generator) -> T
     listing, found = Listing(dynamics, actions), first
     while listing.extend(found, generator):
         table = ListedSimulator(listing, first, actor)
-        if (
-            listing.is_cut
-            and table.outer_visits(int(_PILOT_SHARE * listing.budget), generator) > _OUTER_VISITS
-        ):
-            return None
+        if listing.is_cut:
+            return table.cut_gap(generator)
         try:
             share = gap.estimate_gap(table, table.policy, listing.budget, generator).gap
-            return None if share is None else TableGap(share, listing.is_cut)
+            return None if share is None else TableGap(share, False)
         except _UnlistedError as error:
             (found,) = error.args
     return None

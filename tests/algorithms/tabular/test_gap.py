@@ -40,7 +40,7 @@ def test_the_estimate_is_near_the_exact_gap_and_keeps_to_its_budget(make):
     best = exact.policy_iteration(problem, tolerance=1e-4)
     for actions in (constant(problem, 0.0), constant(problem, 0.6), best.actions):
         truth = float(exact.evaluate_policy(problem, actions=actions).cost - best.cost) / abs(best.cost)
-        gap, spent = estimate_gap(problem, ActionTable(actions), 10**5, generator)
+        gap, spent, _ = estimate_gap(problem, ActionTable(actions), 10**5, generator)
         assert gap == pytest.approx(truth, rel=0.4, abs=0.005)
         assert spent <= 10**5
 
@@ -159,7 +159,7 @@ def test_a_large_sample_is_stratified_so_that_rare_claims_show_no_gap_at_the_opt
     problem, budget = Dividends(), 10**6
     policy = ActionTable(exact.policy_iteration(problem).actions)
     for seed in range(8):
-        gap, spent = estimate_gap(problem, policy, budget, torch.Generator().manual_seed(seed))
+        gap, spent, _ = estimate_gap(problem, policy, budget, torch.Generator().manual_seed(seed))
         assert gap < 0.001
         assert spent <= 0.75 * budget  # a negligible saving is not checked
 
@@ -202,7 +202,7 @@ class Bowl(Simulator):
 def test_a_better_action_is_found_between_a_lattice_s_points_and_in_a_generous_box(components, high, horizon):
     problem, actions = Bowl(components, high, horizon=horizon), torch.full((3, components), 40.0).double()
     policy = PeriodTable(actions[:, None].repeat(1, horizon, 1)) if horizon else ActionTable(actions)
-    gap, spent = estimate_gap(problem, policy, 10**5, torch.Generator().manual_seed(0))
+    gap, spent, _ = estimate_gap(problem, policy, 10**5, torch.Generator().manual_seed(0))
     assert gap == pytest.approx(components * 2.7**2 / 100, rel=0.4)
     assert spent <= 10**5
 

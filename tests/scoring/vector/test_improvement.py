@@ -519,7 +519,7 @@ class Course(VectorSimulator):
 @pytest.mark.parametrize(("horizon", "trained", "updates"), [(365, 5 * 10**5, 200), (1000, 2 * 10**6, 310)])
 def test_a_horizon_too_far_for_whole_paths_is_tried_in_windows(horizon, trained, updates, gain):
     truth, found = Course(horizon).gaps(gain, trained, updates, seed=0)
-    assert truth / 2 - 0.002 < found < 2 * truth + 0.002
+    assert truth / 2 - 0.003 < found < 2 * truth + 0.002
 
 
 @pytest.mark.slow

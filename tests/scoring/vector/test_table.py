@@ -245,6 +245,27 @@ def test_no_challenger_gains_by_losing_jobs_where_the_list_is_cut():
     assert truth / 2 < found.gap < 2 * truth
 
 
+class Alarmed(Endless):
+    """An alarm sounds once in 500 steps. It costs 500 unless the server answers it, which the policy does not."""
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 2, dtype=torch.int64)
+
+    def forward(self, state, action, generator):
+        jobs, cost = super().forward(state[:, :1], action, generator)
+        alarm = torch.rand(len(state), generator=generator) < 0.002
+        return torch.column_stack([jobs, alarm]), cost + 500 * state[:, 1] * (action < 2)
+
+
+@pytest.mark.slow
+def test_a_rare_state_that_a_cut_list_lacks_does_not_pass_for_a_small_gap():
+    def rule(state):  # the best one but for the alarms, which add 1 to a cost of about 2
+        return (state[:, 0] > 0).long() + (state[:, 0] >= 5)
+
+    found = [estimated(Alarmed(0.3), rule, seed) for seed in range(3)]
+    assert all(gap is None or gap > 0.1 for gap in found)
+
+
 class Climb(VectorSimulator):
     """Each step up costs 0.1, and a height of 40 or more halves the cost. Two coins' tallies swell the states."""
 
