@@ -90,16 +90,13 @@ def fit(
         >>> result.status, result.gap < 0.01
         ('finished', True)
     """
-    _require("algorithm", algorithm, str, "a method's name")
+    resume, progress = _flag("resume", resume), _flag("progress", progress)
+    allow_import, distributed = _permission(allow_import), _flag("distributed", distributed)
+    if not resume and _truth(algorithm) is not False:
+        _require("algorithm", algorithm, str, "a method's name")
+    options = _options(options, resume)
     _require("out", out, str | os.PathLike, "a folder's path")
-    _require("options", options, Mapping, "a dict from names to values")
-    for name in options or {}:
-        if not isinstance(name, str):
-            raise InputError(f"options must have the options' names as its keys, got {name!r}")
     _require("device", device, str | int | torch.device, 'a device or its name, such as "cuda"')
-    flags = {"resume": resume, "allow_import": allow_import, "progress": progress, "distributed": distributed}
-    for name, flag in flags.items():
-        _require(name, flag, int | np.bool_, "True or False")
     given_problem = as_problem(problem)
     own = None if isinstance(given_problem, str | Path) else given_problem
     home = None if out is None else Path(out)
@@ -152,6 +149,39 @@ def _require(name: str, given: Any, kinds: Any, wanted: str) -> None:
     """For the arguments that the config does not check. None stands for one that is left out."""
     if given is not None and not isinstance(given, kinds):
         raise InputError(f"{name} must be {wanted}, got {reprlib.repr(given)}")
+
+
+def _truth(given: Any) -> bool | None:
+    """None for what is neither true nor false, such as an array."""
+    try:
+        return bool(given)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+def _flag(name: str, given: Any) -> bool:
+    """Whatever Python takes for true or false will do."""
+    if (truth := _truth(given)) is None:
+        raise InputError(f"{name} must be True or False, got {reprlib.repr(given)}")
+    return truth
+
+
+def _permission(given: Any) -> bool:
+    """A word of refusal is true to Python, and must not let a config run code."""
+    if isinstance(given, str) and given.strip().lower() in ("no", "n", "false", "f", "off", "0", "none"):
+        raise InputError(f"allow_import must be True or False, got {given!r}")
+    return _flag("allow_import", given)
+
+
+def _options(given: Any, resume: bool) -> dict[str, Any]:
+    """Of anything that has `items` or is empty. A resumed run ignores them, so it refuses none."""
+    if callable(getattr(given, "items", None)):
+        items = list(given.items())
+        if all(isinstance(name, str) for name, _ in items):
+            return dict(items)
+    if resume or _truth(given) is False:
+        return {}
+    raise InputError(f"options must be a dict from names to values, got {reprlib.repr(given)}")
 
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:

@@ -1,6 +1,7 @@
 """What `fit` says of wrong arguments, and what its result shows in a notebook."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from spsa_torch.scoring.tabular.scorer import TabularScorer
 from spsa_torch.training.fit import _rule
 from tests.tabular import Repair, Season
 
-NAMES = "algorithm seed budget out options resume allow_import progress distributed seconds start device score_budget"
+NAMES = "algorithm seed budget out options seconds start device score_budget"
 
 
 @pytest.mark.parametrize("name", [*NAMES.split(), "callbacks", "logger"])
@@ -24,9 +25,31 @@ def test_an_argument_of_the_wrong_type_is_refused_by_name(name, value):
         fit(Repair(), **{"budget": 1e3, name: value})
 
 
+@pytest.mark.parametrize("name", ["resume", "allow_import", "progress", "distributed"])
+@pytest.mark.parametrize("value", [np.arange(2), torch.arange(2)], ids=["array", "tensor"])
+def test_a_flag_that_is_neither_true_nor_false_is_refused_by_name(name, value):
+    with pytest.raises(InputError, match=f"{name} must be True or False"):
+        fit(Repair(), **{"budget": 1e3, name: value})
+
+
 def test_a_word_is_not_taken_for_true():
     with pytest.raises(InputError, match="allow_import must be True or False, got 'no'"):
         fit(Repair(), allow_import="no")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a resumed run keeps")
+def test_the_arguments_that_the_first_release_took_mean_what_they_did(tmp_path):
+    def policy(**given):
+        return fit(Repair(), **{"budget": 1e3} | given).policy
+
+    plain, flags = policy(out=tmp_path), ["allow_import", "progress", "distributed"]
+    for no in (np.int64(0), torch.tensor(False), 0.0, "", [], ()):
+        assert policy(**dict.fromkeys([*flags, "resume", "options", "algorithm"], no)) == plain
+    for yes in ("1", [1], {1: 2}, object(), b"x", torch.tensor(True)):
+        given = dict.fromkeys([*flags, "resume", "options", "algorithm"], yes)
+        assert policy(out=tmp_path, seed=1, **given) == plain
+    assert policy(options=SimpleNamespace(items={"block": 7}.items)) == policy(options={"block": 7}) != plain
 
 
 @pytest.mark.parametrize("kind", [list, tuple, np.array, torch.tensor])
