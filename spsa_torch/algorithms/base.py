@@ -44,6 +44,8 @@ class Algorithm(nn.Module, ABC):
 
     saved: ClassVar[tuple[str, ...]] = ()
     budget: int
+    imitates_start = False
+    """Whether `start_from` has fitted its policy to the rule, rather than copied the rule."""
     follows_clock: ClassVar[bool] = False
     """Whether it schedules its gains by `progress`. Any other method gets a time limit as a budget."""
     time_share = 0.0

@@ -32,11 +32,13 @@ class Checkpoint:
     """The finished policy, which can be loaded without its problem."""
     history: list[dict[str, float]]
     seconds: float
-    # These two are newer than the format, and older checkpoints lack them.
+    # These are newer than the format, and older checkpoints lack them.
     behaviour: dict[str, list[torch.Tensor]] = field(default_factory=dict)
     """What a user's problem did on a few fixed draws."""
     start: dict[str, Any] | None = None
     """The policy that the run started from, which it hands back unless it learns a better one."""
+    start_imitated: bool = False
+    """Whether that policy only imitates the rule that was given."""
 
     def to_bytes(self) -> bytes:
         data = io.BytesIO()

@@ -67,7 +67,7 @@ class Run:
         self.planned, self.first_budget = self._with_budget(settings), self.algorithm.budget
         self.behaviour = behaviour.observe(self.problem)
         self.start: Policy | None = None
-        self.keeps_start = False
+        self.keeps_start = self.start_imitated = False
         self.interruptible = True
         """Whether a signal may end a step at any point. It may not if other ranks take part in it."""
         self.history: History = []
@@ -88,7 +88,7 @@ class Run:
         if start is not None:
             run.start = run.algorithm.start_from(start)
             if run.start is None:
-                run.start = run.algorithm.policy()
+                run.start, run.start_imitated = run.algorithm.policy(), run.algorithm.imitates_start
                 run.scorer.add_baseline("start", start)
         return run
 
@@ -225,7 +225,8 @@ class Run:
             budget = min(budget, int(_HURRIED_SECONDS * algorithm.transitions / (self.seconds or math.inf)))
         score = scorer.score(self.policy(), max(budget, _LEAST_SCORE_BUDGET))
         if self.keeps_start:  # what the method says is about another policy
-            return dataclasses.replace(score, notes=[*self.problem_notes, verdicts.KEPT_START, *score.notes])
+            kept = verdicts.kept_notes(self.start_imitated, score.notes)
+            return dataclasses.replace(score, notes=self.problem_notes + kept)
         notes = self.problem_notes + own.notes + score.notes + scorer.check_estimates(own.metrics, score)
         notes += own.notes_on_rare_losses if score.rare_losses else []
         return dataclasses.replace(score, metrics=own.metrics | score.metrics, notes=notes)
@@ -243,6 +244,7 @@ class Run:
             self.seconds,
             self.behaviour,
             None if self.start is None else checkpoints.pack_policy(self.start),
+            self.start_imitated,
         )
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -256,6 +258,7 @@ class Run:
         if self.start is None and checkpoint.start is not None:
             start = checkpoints.unpack_policy(checkpoint.start).usable_like(self.algorithm.policy())
             self.start = start.on(self.problem).to(self.planned.device)
+            self.start_imitated = checkpoint.start_imitated
         self.spend(0.0)
 
     def warm_up(self) -> None:

@@ -11,6 +11,16 @@ from spsa_torch.scoring.base import Optimum, Scorer
 
 _LARGE_GAP = 0.01
 KEPT_START = "The learned policy did not prove better than the start, so the start is the result."
+KEPT_IMITATION = (
+    "The learned policy did not prove better than the imitation of the start that training began with, "
+    "so that imitation is the result. It may act otherwise than the start itself."
+)
+
+
+def kept_notes(imitated: bool, notes: list[str]) -> list[str]:
+    """What the result is, and then the scorer's `notes`, which took it for the learned policy."""
+    kept, name = (KEPT_IMITATION, "that imitation") if imitated else (KEPT_START, "the result")
+    return [kept, *(note.replace("than the learned policy", f"than {name}") for note in notes)]
 
 
 def gap_notes(

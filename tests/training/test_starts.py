@@ -37,7 +37,7 @@ from spsa_torch.problems.vector.lost_sales import LostSales
 from spsa_torch.training import behaviour
 from spsa_torch.training.board import Board
 from spsa_torch.training.run import Run
-from spsa_torch.training.verdicts import KEPT_START
+from spsa_torch.training.verdicts import KEPT_IMITATION, KEPT_START
 from tests.processes import train
 from tests.stored.problems import Corridor, Thermostat, Walk
 from tests.tabular import Insurance, Repair
@@ -90,7 +90,41 @@ def test_a_short_vector_run_from_the_optimum_does_not_end_worse_even_if_resumed(
     first = fit(Newsvendor(), budget=5e4, seed=seed, start=lambda state: (5 - state).relu(), out=tmp_path)
     for result in (first, fit(Newsvendor(), budget=6e4, out=tmp_path, resume=True)):
         assert (result.policy_module(stock) + stock == 5).all()
-        assert KEPT_START in result.notes
+        assert KEPT_IMITATION in result.notes
+        assert KEPT_START not in result.notes
+    assert KEPT_START in fit(Newsvendor(), budget=5e3, seed=seed, start=tmp_path).notes  # which is copied
+
+
+class Ageing(VectorSimulator):
+    """A part fails at the age n with a chance of 3n²/700³, for 500, and is best replaced at about 350, for 100."""
+
+    def __init__(self):
+        super().__init__(Choices(2))
+
+    def initial_state(self, count, generator):
+        return torch.zeros(count, 1, dtype=torch.float64)
+
+    def forward(self, state, action, generator):
+        luck = torch.rand(len(state), generator=generator, dtype=torch.float64)
+        fails = (luck < 3 * state[:, 0] ** 2 / 700**3) & (action == 0)
+        return (state + 1) * (~fails & (action == 0))[:, None], 100.0 * action + 500.0 * fails
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("budget", "seed"), [(2e4, 1), (3e5, 0)])
+def test_a_threshold_that_paths_take_long_to_reach_is_kept(budget, seed):
+    """Within 10 of the best age, the cost is within 0.1% of the least."""
+    result = fit(Ageing(), budget=budget, seed=seed, start=lambda state: (state[:, 0] >= 350).long())
+    replaces = result.policy_module(torch.arange(400.0)[:, None])
+    assert not replaces[:340].any()
+    assert replaces[360:].all()
+
+
+@pytest.mark.slow
+def test_a_start_need_not_be_defined_beyond_the_states_that_it_comes_to():
+    table = (torch.arange(351) == 350).long()
+    result = fit(Ageing(), budget=2e4, start=lambda state: table[state[:, 0].long()])
+    assert abs(int(result.policy_module(torch.arange(400.0)[:, None]).argmax()) - 350) <= 10
 
 
 @pytest.mark.slow
@@ -102,6 +136,7 @@ def test_a_start_that_the_network_cannot_imitate_is_said_to_be_better():
     result = fit(Blindfolded(), budget=5e4, start=lambda state: (5 - state).relu())
     assert any(note.startswith("The baseline 'start' costs less") for note in result.notes)
     assert result.estimated_gap > 0.1
+    assert KEPT_START not in result.notes
 
 
 @pytest.mark.parametrize(

@@ -328,8 +328,9 @@ class CoupledActorCritic(Algorithm):
     def start_from(self, rule: Callable[..., Any]) -> None:
         if isinstance(rule, VectorPolicy):
             rule = VectorPolicy(**rule.arguments()).attach(self.dynamics.problem)
-        visited, action = start.demonstrations(
-            self.dynamics, as_actor(self.dynamics, rule, "start"), self.pool.paths, self.generator
+        teacher = as_actor(self.dynamics, rule, "start")
+        visited, action = shown = start.demonstrations(
+            self.dynamics, teacher, self.pool.paths, self.generator
         )
         self.pool.draw_from(visited, self.generator)
         if self.actor.ordered:
@@ -343,9 +344,8 @@ class CoupledActorCritic(Algorithm):
         if isinstance(rule, VectorPolicy) and start.same_form(rule, self.policy()):
             self.actor.load_state_dict(rule.arguments()["weights"])
         else:
-            start.imitate(
-                self.actor, self.dynamics, visited, action, self.networks.actor_adam, self.generator
-            )
+            adam, self.imitates_start = self.networks.actor_adam, True
+            start.imitate(self.actor, self.dynamics, teacher, shown, self.first_pairs, adam, self.generator)
         self.networks.forget()
         self.selection.reset(self.actor)
         self.begun = True

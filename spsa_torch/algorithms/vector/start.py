@@ -1,5 +1,6 @@
 """Where a policy starts: at the best constant action, or at a rule that it imitates."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 
@@ -19,7 +20,11 @@ _GROUPS = 3  # of components that are made smaller together
 _SMALLEST, _NOTABLE = 1e-7, 0.01  # a share of the box, and of the cost
 _SPAN_PATHS, _LONGEST_SPAN, _SPREAD_PER_PAIR = 8, 384, 16
 _SHOWN_STEPS, _MOST_SHOWN = 200, 16_384
-_IMITATION_STEPS, _IMITATION_RATE = 300, 0.02
+_LEGS, _FEWEST_FOLLOWED = 6, 8  # each leg doubles the length of the paths, and halves their number
+_NEW_GROUND, _FADED = 0.02, 0.02  # a share of a leg's states, and the discount beyond which none counts
+_IMITATION_STEPS, _IMITATION_RATE, _BATCH = 300, 0.02, 256
+_CORRECTIONS, _CORRECTION_STEPS, _STRAYING_STEPS = 4, 100, 32
+_TOLERANCE = 0.25  # of a level's unit
 
 
 def cost(policy: Decider, pairs: int, dynamics: Dynamics) -> int:
@@ -158,14 +163,47 @@ def demonstrations(
     dynamics: Dynamics, rule: Actor, paths: Paths, generator: torch.Generator
 ) -> tuple[Paths, Tensor]:
     """A sample of the states that `rule` visits, and its actions in them."""
-    visited, steps = [], max(_SHOWN_STEPS, dynamics.problem.horizon or 0)
-    each = max(1, _MOST_SHOWN // steps, -(-len(paths.state) // steps))
+    steps = max(_SHOWN_STEPS, dynamics.problem.horizon or 0)
+    visited, paths = _follow(dynamics, rule, paths, steps, generator)
+    shown = visited, rule(visited)
+    if dynamics.problem.horizon is None:
+        with contextlib.suppress(Exception):  # far out, an unstable rule may overflow, or fail
+            visited = _with_later_states(dynamics, rule, visited, paths, generator.clone_state())
+            shown = visited, rule(visited)
+    return shown
+
+
+def _follow(
+    dynamics: Dynamics, actor: Actor, paths: Paths, steps: int, generator: torch.Generator
+) -> tuple[Paths, Paths]:
+    """A sample of the states on the way, and the last ones. A path that ends starts again."""
+    visited, each = [], max(1, _MOST_SHOWN // steps, -(-len(paths.state) // steps))
     for _ in range(steps):
         visited.append(paths.take(torch.randperm(len(paths.state), generator=generator, device="cpu")[:each]))
-        step = dynamics.step(paths, rule(paths), generator)
+        step = dynamics.step(paths, actor(paths), generator)
         paths = step.paths.where(step.discount > 0, dynamics.start(len(paths.state), generator))
-    paths = Paths.cat(visited)
-    return paths, rule(paths)
+    return Paths.cat(visited), paths
+
+
+def _with_later_states(
+    dynamics: Dynamics, rule: Actor, visited: Paths, paths: Paths, generator: torch.Generator
+) -> Paths:
+    """Follow fewer and fewer of the `paths` for as long as they break new ground, as an age or a backlog does.
+
+    If they never cease to, the rule is unstable, and its far states would only spoil the scales.
+    """
+    found = visited
+    for leg in range(_LEGS):
+        steps = _SHOWN_STEPS * 2**leg
+        if (dynamics.problem.discount or 1.0) ** steps < _FADED:
+            return found
+        paths = paths.take(slice(max(len(paths.state) // 2, _FEWEST_FOLLOWED)))
+        later, paths = _follow(dynamics, rule, paths, steps, generator)
+        (low, high), seen = dynamics.observe(found.state).aminmax(dim=0), dynamics.observe(later.state)
+        found = Paths.cat([found, later])
+        if ((seen < low) | (seen > high)).double().mean(0).max() < _NEW_GROUND:
+            return found if leg else visited
+    return visited
 
 
 def same_form(one: VectorPolicy, other: VectorPolicy) -> bool:
@@ -176,16 +214,65 @@ def same_form(one: VectorPolicy, other: VectorPolicy) -> bool:
 def imitate(
     policy: Decider,
     dynamics: Dynamics,
-    paths: Paths,
-    action: Tensor,
+    rule: Actor,
+    shown: tuple[Paths, Tensor],
+    count: int,
     descent: NetworkAdam,
     generator: torch.Generator,
 ) -> None:
-    """Train `policy` to take `action` in the states of `paths`."""
-    action = action.reshape(len(action), -1)
-    for step in range(_IMITATION_STEPS):
-        rows = torch.randint(len(action), (256,), generator=generator, device="cpu").to(action.device)
-        (state, period), wanted = paths.take(rows), action[rows]
+    """Train `policy` to act as `rule` does: in the `shown` states, and then where its own errors lead `count` paths.
+
+    That is DAgger, of Ross, Gordon and Bagnell (2011). A threshold is met in few of the rule's own states, and never
+    passed, so nothing else would show what to do beyond it.
+    """
+
+    def own(paths: Paths) -> Tensor:
+        return policy(dynamics.observe(paths.state), paths.period, dynamics.feasible(paths.state))
+
+    @torch.no_grad()
+    def errors(paths: Paths, action: Tensor) -> Tensor:
+        distance = (own(paths) - action).abs().reshape(len(action), -1)
+        return (distance > (_TOLERANCE * policy.unit if policy.ordered else 0)).any(1).nonzero()[:, 0]
+
+    _fit(policy, dynamics, [shown], _IMITATION_STEPS, descent, generator)
+    strayed: list[tuple[Paths, Tensor]] = []
+    for _ in range(_CORRECTIONS):
+        paths, action = _joined([shown, *strayed])
+        if not len(wrong := errors(paths, action)):
+            return
+        try:
+            with torch.no_grad():
+                origins = paths.take(wrong[_rows(wrong, count, generator)])
+                reached = _follow(dynamics, own, origins, _STRAYING_STEPS, generator)[0]
+                strayed.append((reached, rule(reached)))
+        except Exception:  # the rule need not be defined in states that it never comes to
+            strayed.append((origins, rule(origins)))
+        _fit(policy, dynamics, [shown, _joined(strayed)], _CORRECTION_STEPS, descent, generator)
+
+
+def _joined(samples: list[tuple[Paths, Tensor]]) -> tuple[Paths, Tensor]:
+    return Paths.cat([paths for paths, _ in samples]), torch.cat([action for _, action in samples])
+
+
+def _rows(tensor: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(len(tensor), (count,), generator=generator, device="cpu").to(tensor.device)
+
+
+def _fit(
+    policy: Decider,
+    dynamics: Dynamics,
+    samples: list[tuple[Paths, Tensor]],
+    steps: int,
+    descent: NetworkAdam,
+    generator: torch.Generator,
+) -> None:
+    """Each of the `samples` of states and actions makes up an equal share of a batch."""
+    for step in range(steps):
+        drawn = [(each, _rows(each[1], _BATCH // len(samples), generator)) for each in samples]
+        (state, period), wanted = _joined(
+            [(paths.take(rows), action[rows]) for (paths, action), rows in drawn]
+        )
+        wanted = wanted.reshape(len(wanted), -1)
         scores, level = policy.outputs(dynamics.observe(state), period, dynamics.feasible(state))
         loss, picked = scores.new_zeros(()), wanted
         if policy.combinations is not None:
@@ -195,5 +282,5 @@ def imitate(
             loss = ((level - wanted).abs() / policy.unit * (picked == 0)).mean()
         loss = loss + torch.nn.functional.cross_entropy(scores.flatten(0, 1), picked.flatten())
         loss.backward()
-        descent.step(_IMITATION_RATE * (1 - step / _IMITATION_STEPS))
+        descent.step(_IMITATION_RATE * (1 - step / steps))
     descent.forget()
