@@ -43,12 +43,22 @@ def weights_dtype(rule: Callable[..., Any]) -> torch.dtype | None:
     return next((each.dtype for each in rule.parameters() if each.is_floating_point()), None)
 
 
+def as_numbers(given: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """`torch.as_tensor`, also for the arrays that it refuses: reversed, of objects, or in another byte order."""
+    try:
+        return torch.as_tensor(given, dtype=dtype).detach()
+    except (TypeError, ValueError):
+        if not isinstance(given, np.ndarray):
+            raise
+        return torch.as_tensor(np.array(given.tolist()), dtype=dtype)
+
+
 class GivenTable:
     """Numbers that were given as ``start``, in the place of a rule that returns them."""
 
     def __init__(self, given: Any) -> None:
         try:
-            self.entries = torch.as_tensor(given, dtype=torch.float64).detach()
+            self.entries = as_numbers(given, torch.float64)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(
                 f"a table for start must hold numbers, in rows of one length; got {reprlib.repr(given)}"

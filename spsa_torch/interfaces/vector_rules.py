@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
-from spsa_torch.interfaces.user_code import GivenTable, described, weights_dtype
+from spsa_torch.interfaces.user_code import GivenTable, as_numbers, described, weights_dtype
 from spsa_torch.interfaces.vector import Rule
 from spsa_torch.interfaces.vector_dynamics import Actor, Dynamics, Paths, shown
 from spsa_torch.optim import Box, Integers
@@ -63,7 +63,7 @@ def shaped_actions(returned: object, state: Tensor, shape: tuple[int, ...], name
     """As (n, parts), if it has `shape`. Actions of one part may come as (n,) or (n, 1)."""
     rows = (shape[0], math.prod(shape[1:]))
     try:
-        action = torch.as_tensor(returned, device=state.device).detach()
+        action = as_numbers(returned).to(state.device)
     except (TypeError, ValueError, RuntimeError):
         action = None
     if action is None or action.shape not in (rows, rows[:1] if rows[1] == 1 else rows):

@@ -10,7 +10,7 @@ from torch import Tensor
 from spsa_torch._errors import InputError
 from spsa_torch.interfaces.actions import Choices
 from spsa_torch.interfaces.tabular import Simulator, horizon_of
-from spsa_torch.interfaces.user_code import GivenTable, described
+from spsa_torch.interfaces.user_code import GivenTable, as_numbers, described
 from spsa_torch.interfaces.vector_rules import takes_period
 from spsa_torch.optim import Box
 from spsa_torch.policies.base import Policy
@@ -22,7 +22,9 @@ def tabulate(problem: Simulator, rule: Callable[..., Any]) -> TabularPolicy:
     """`rule` in every state, and every period of a horizon. An action that a state does not allow is refused."""
     horizon, state = horizon_of(problem), torch.arange(problem.states)
     if isinstance(rule, GivenTable):
-        return _given_table(problem, rule.entries).over(problem.tuple_states)
+        if (laws := _given_laws(problem, rule.entries)) is None:
+            return _given_table(problem, rule.entries).over(problem.tuple_states)
+        rule = laws.over(problem.tuple_states)
     if isinstance(rule, Policy):
         _require_same_shape(problem, rule)
     if isinstance(rule, ProbabilityTable) and not isinstance(problem.actions, Box) and not horizon:
@@ -84,6 +86,20 @@ def _require_same_shape(problem: Simulator, policy: Policy) -> None:
         )
 
 
+def _given_laws(problem: Simulator, table: Tensor) -> ProbabilityTable | None:
+    """If the table has a probability for each state and action, as a result's may, and cannot be one of actions."""
+    space = problem.actions
+    if isinstance(space, Box) or horizon_of(problem) or table.numel() == math.prod(_shape(problem)):
+        return None
+    if table.shape != (problem.states, len(space.values)):
+        return None
+    if not ((table >= 0).all() and ((table.sum(1) - 1).abs() < 1e-6).all()):
+        raise InputError(
+            "a start with a column for each action must hold probabilities that sum to 1 in each row"
+        )
+    return ProbabilityTable(table.clone(), space.values)
+
+
 def _given_table(problem: Simulator, table: Tensor) -> ActionTable | PeriodTable:
     """Under a horizon it may have a column for each period, as a result's has."""
     (states, *parts), horizon = _shape(problem), horizon_of(problem)
@@ -113,7 +129,7 @@ def _allowed(problem: Simulator, given: Any, name: str = "the rule") -> Tensor:
     """A terminal state's action does not matter, so any that is allowed stands in for it."""
     space, feasible, shape = problem.actions, problem.feasible, _shape(problem)
     try:
-        actions = torch.as_tensor(given, dtype=torch.float64).detach()
+        actions = as_numbers(given, torch.float64)
     except (TypeError, ValueError):
         actions = torch.empty(0)
     if actions.shape[:1] != shape[:1] or actions.numel() != torch.Size(shape).numel():

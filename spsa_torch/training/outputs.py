@@ -4,11 +4,14 @@ import contextlib
 import dataclasses
 from pathlib import Path
 
+from spsa_torch._errors import InputError
 from spsa_torch.config.schema import Config
+from spsa_torch.problems import building
 from spsa_torch.reporting import pages, plots
 from spsa_torch.reporting.curves import learning_curve
 from spsa_torch.reporting.figures import Figure, Section
 from spsa_torch.runtime import folder
+from spsa_torch.training import behaviour
 from spsa_torch.training.board import Board
 from spsa_torch.training.result import LaterFigures, Result, result_section
 from spsa_torch.training.run import Run, one_thread
@@ -27,7 +30,18 @@ def with_figures(run: Run, result: Result, now: bool = True) -> Result:
 
     if now:
         return dataclasses.replace(result, figures=figures())
-    return dataclasses.replace(result, _later_figures=LaterFigures(figures))
+    problem, fingerprint, before = run.problem, run.fingerprint, run.behaviour
+
+    @one_thread()
+    def later() -> dict[str, Figure]:
+        with contextlib.closing(scorer):
+            if building.fingerprint(problem) != fingerprint or behaviour.has_changed(
+                problem, before, behaviour.observe(problem)
+            ):
+                raise InputError("the problem has changed since the run")
+            return figures()
+
+    return dataclasses.replace(result, _later_figures=LaterFigures(later))
 
 
 def write_outputs(run: Run, result: Result, home: Path, board: Board) -> None:

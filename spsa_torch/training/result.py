@@ -72,7 +72,12 @@ class Result:
     _later_figures: LaterFigures | None = field(default=None, repr=False, compare=False)
 
     def _repr_html_(self) -> str:
-        shown = self if self._later_figures is None else replace(self, figures=self._later_figures())
+        try:
+            shown = self if self._later_figures is None else replace(self, figures=self._later_figures())
+        except Exception as error:  # drawing runs the user's code, perhaps long after the run
+            shown = replace(
+                self, notes=[*self.notes, f"There are no pictures ({type(error).__name__}: {error})."]
+            )
         return pages.section(result_section(shown))
 
     def to_json(self) -> str:

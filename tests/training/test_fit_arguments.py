@@ -49,7 +49,8 @@ def test_the_arguments_that_the_first_release_took_mean_what_they_did(tmp_path):
     for yes in ("1", [1], {1: 2}, object(), b"x", torch.tensor(True)):
         given = dict.fromkeys([*flags, "resume", "options", "algorithm"], yes)
         assert policy(out=tmp_path, seed=1, **given) == plain
-    assert policy(options=SimpleNamespace(items={"block": 7}.items)) == policy(options={"block": 7}) != plain
+    options = SimpleNamespace(items={"problem.buffer": 5}.items)
+    assert len(fit("flow/aca2", budget=2e3, options=options).policy) == 6
 
 
 @pytest.mark.parametrize("kind", [list, tuple, np.array, torch.tensor])
@@ -83,6 +84,47 @@ def test_under_a_horizon_a_start_has_an_action_for_each_state_or_for_each_period
         InputError, match=r"or for each state and each of 4 periods; got a table of shape \(3, 2\)"
     ):
         tabulate(problem, _rule(table[:, :2]))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        np.arange(8)[::-1] % 2,
+        np.array([1, 0] * 4, object),
+        np.array([1, 0] * 4, ">f8"),
+        np.array([0, 1] * 4)[::-1],
+    ],
+)
+def test_any_array_of_numbers_will_do_for_a_start_or_for_what_it_returns(table):
+    for start in (table, lambda state: table):
+        assert tabulate(Repair(Grid([0, 1])), _rule(start)).actions.flatten().tolist() == [1, 0] * 4
+
+
+def test_a_result_s_table_of_probabilities_will_do_for_a_start():
+    problem = Repair(Grid([0, 0.5, 1]))
+    laws = fit(problem, "rpafa2", budget=1e3).policy
+    assert tabulate(problem, _rule(laws)).table() == laws
+    with pytest.raises(InputError, match="must hold probabilities"):
+        fit(problem, start=np.ones((8, 3)))
+
+
+@pytest.mark.parametrize(("factor", "reason"), [(2, "the problem has changed"), (None, "TypeError")])
+def test_a_result_says_why_it_has_no_pictures_of_a_problem_that_has_changed_or_fails(factor, reason):
+    class Scaled(Repair):
+        factor = 1
+
+        def forward(self, *given):
+            state, cost = super().forward(*given)
+            return state, cost * self.factor
+
+    result = fit(Scaled(), budget=1e3)
+    Scaled.factor = factor
+    page = result._repr_html_()
+    assert reason in page
+    assert f"{result.cost:.7g}" in page
+    assert "<img" not in page
+    Scaled.factor = 1
+    assert "<img" in result._repr_html_()
 
 
 def test_a_result_works_out_its_pictures_once_when_it_is_shown_and_can_be_pickled(monkeypatch):
