@@ -11,7 +11,8 @@ import torch
 from spsa_torch import Box, Choices, Integers, VectorSimulator
 from spsa_torch.interfaces.vector_dynamics import Dynamics
 from spsa_torch.scoring.vector.improvement import estimate_gap
-from spsa_torch.scoring.vector.table import ListedSimulator, Listing, table_gap
+from spsa_torch.scoring.vector.listing import Listing
+from spsa_torch.scoring.vector.table import ListedSimulator, table_gap
 from spsa_torch.scoring.vector.work import Metered, allowed_work
 from tests.scoring.vector.test_improvement import Crew, Put, Springs, always
 
