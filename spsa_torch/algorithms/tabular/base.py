@@ -14,8 +14,7 @@ from spsa_torch.interfaces.tabular import Simulator
 from spsa_torch.optim import Box
 from spsa_torch.policies.tabular import TabularPolicy
 
-# Without a budget: how many times the usual one a run may take, and how many times its target a gap must be for that.
-_CAP, _LENIENCE = 4, 10
+_CAP = 4  # times the usual budget, that a run without one may take
 _REVIEW_SHARE = 1 / 12  # of the transitions so far
 
 
@@ -23,6 +22,8 @@ class TabularMethod(Algorithm):
     """The registry says which actions each method takes, and a run refuses the others before it builds one."""
 
     saved: ClassVar[tuple[str, ...]] = ("budget", "next_review", "reviewed")
+    lenience: ClassVar[int] = 10
+    """How many times its target the gap must be for a run to go on beyond the usual budget."""
     problem: Simulator
     sampler: Sampler
     next_review: int | None = None
@@ -74,7 +75,7 @@ class TabularMethod(Algorithm):
         gap, spent, _ = estimate_gap(self.problem, self.policy(), budget, self.generator, self.sampler.sample)
         self.transitions, self.reviewed = self.transitions + spent, self.reviewed + spent
         self.next_review = UNLIMITED if at_the_end else 2 * self.transitions
-        small = gap is not None and gap <= self.target_gap * (_LENIENCE if at_the_end else 1)
+        small = gap is not None and gap <= self.target_gap * (self.lenience if at_the_end else 1)
         if small and not self.awaits_rare_costs:
             self.budget = self.transitions
         else:

@@ -30,6 +30,7 @@ class FittedModel(TabularMethod):
     """The blocks grow with the sample. The model is solved whenever that has doubled, and at the end."""
 
     saved = (*TabularMethod.saved, "solved_draws")
+    lenience = 5  # more samples surely help, since it has no steps that could be stuck
     places: Tensor
     """The best policy so far, as places on the menu, (states, periods)."""
     estimate: Tensor

@@ -528,3 +528,10 @@ def test_windows_that_may_miss_a_fine_at_the_horizon_give_no_small_estimate():
         truth, found = Course(1000, fine=3.0).gaps(0.095, 2 * 10**6, 310, seed)
         assert truth > 0.1
         assert found is None or found > LARGE_ESTIMATE
+
+
+def test_a_coarse_chains_saving_stands_when_the_step_after_it_tells_nothing(monkeypatch):
+    searches = {"look_ahead": challengers((50, 3, 1)), "improvement_step": challengers(*[(140, -7, 2)] * 3)}
+    for name, found in searches.items():
+        monkeypatch.setattr(f"spsa_torch.scoring.vector.improvement.{name}", lambda *_, found=found: found)
+    assert estimated(Course(5), lambda state: 0 * state) > 0.2
