@@ -137,9 +137,8 @@ class Subject(NamedTuple):
         """Of paths that make a random move now and then, each at a rate of its own."""
         first, steps = self._first(budget, generator)
         chances = _MOST_STRAYING * torch.linspace(0, 1, len(first.state) + 1)[1:] ** 2
-        return self._follow(
-            first, self._straying(moves, chances, torch.tensor(1), generator), steps, generator
-        )
+        straying = self._straying(moves, chances, torch.tensor(1), generator)
+        return self._follow(first, straying, steps, generator)
 
     def explored_states(self, moves: Moves, budget: int, generator: torch.Generator) -> Paths:
         """Of paths that keep to a random move for a while, and so reach states that the policy never does.
@@ -167,10 +166,8 @@ class Subject(NamedTuple):
 
         def stray(paths: Paths) -> Tensor:
             nonlocal held
-            action, straying = (
-                moves.apply(paths, self.actor(paths), held),
-                torch.rand(count, generator=generator),
-            )
+            action = moves.apply(paths, self.actor(paths), held)
+            straying = torch.rand(count, generator=generator)
             move = torch.randint(len(moves), (count,), generator=generator).where(straying < chances, -1)
             held = move.where(next(steps) % holds == 0, held)
             return action
