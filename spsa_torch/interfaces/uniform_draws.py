@@ -11,7 +11,8 @@ from torch import Tensor
 
 from spsa_torch.interfaces.randomness import uniforms
 
-_UNIFORM, _NORMAL = (uniforms, torch.rand, torch.rand_like), (torch.randn, torch.randn_like)
+_NORMAL = (torch.randn, torch.randn_like)
+_DRAWS = (uniforms, torch.rand, torch.rand_like, *_NORMAL)
 _BELOW_ONE = 1 - 1e-10  # by more than rounding takes from a sum with the number of a row
 
 
@@ -37,7 +38,7 @@ class Stratified(torch.overrides.TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         drawn = func(*args, **(kwargs := kwargs or {}))
-        if func in _UNIFORM + _NORMAL and any(each is self._generator for each in (*args, *kwargs.values())):
+        if func in _DRAWS and any(each is self._generator for each in (*args, *kwargs.values())):
             self._rearrange(torch.as_tensor(drawn).detach(), func in _NORMAL)
         return drawn
 

@@ -103,8 +103,8 @@ def searched_gap(subject: Subject, generator: torch.Generator, noise_share: floa
         if costs.gap <= LARGE_ESTIMATE:
             hinted = any(each.expected.saving > VAGUE and each.measured.share > 0 for each in far)
             return None if subject.doubtful or backfired or hinted else costs.gap
-    elif far and _far_saving(far[0]) > LARGE_SAVING:
-        costs = _less(far[0].expected.own, _far_saving(far[0]))
+    elif far and (far_saving := _far_saving(far[0])) > LARGE_SAVING:
+        costs = _less(far[0].expected.own, far_saving)
     else:
         return None
     # The gap is large. If even a coarse chain's policy is a match for this one, the chain's promise counts too.

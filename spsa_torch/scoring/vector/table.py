@@ -99,7 +99,7 @@ class ListedSimulator(Simulator):
         cost, duration, weight = (
             each.to("cpu", copy=True) for each in (step.cost, step.duration, step.discount)
         )
-        paths, before = step.paths.take(rows), cost.clone()
+        paths, before = step.paths.take(rows), step.cost.cpu()
         self._draws += len(state)
         for _ in range(_DETOUR):
             if not len(rows) or listing.is_overdrawn:
